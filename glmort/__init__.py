@@ -1,0 +1,65 @@
+"""Graduate mortality data with GLMs, deviance profiles and frailty laws.
+
+Examples
+--------
+>>> import glmort
+>>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
+>>> glmort.graduate(women, "perks", ages=(60, 99)).status
+'converged'
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from glmort._version import __version__
+from glmort.errors import DataError, FitError, GlmortError, ModelError
+
+if TYPE_CHECKING:
+    from glmort import datasets, diagnostics, glm, laws, plots
+    from glmort.experience import Experience
+    from glmort.graduation import Graduation, Graduations, graduate, graduate_each
+    from glmort.io import read
+    from glmort.reporting import report
+
+__all__ = [
+    "DataError",
+    "Experience",
+    "FitError",
+    "GlmortError",
+    "Graduation",
+    "Graduations",
+    "ModelError",
+    "__version__",
+    "datasets",
+    "diagnostics",
+    "glm",
+    "graduate",
+    "graduate_each",
+    "laws",
+    "plots",
+    "read",
+    "report",
+]
+
+_HOMES = {
+    "Experience": "experience",
+    "Graduation": "graduation",
+    "Graduations": "graduation",
+    "graduate": "graduation",
+    "graduate_each": "graduation",
+    "read": "io",
+    "report": "reporting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # statsmodels and matplotlib take seconds to load, so each name loads on first use.
+    if name in _HOMES:
+        return getattr(import_module(f"glmort.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"glmort.{name}")
+    raise AttributeError(f"module 'glmort' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,72 @@
+"""Small helpers for messages and printed tables."""
+
+import html
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+class Text(str):
+    """A string that shows itself unquoted at a prompt and preformatted in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        # MathJax skips <pre>, so dollar signs in labels stay as typed.
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def label(value: Any) -> str:
+    """Show a value from the user's data on one line, with control characters spelled out."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def listed(values: Iterable[Any], most: int = 12) -> str:
+    """Join values with commas, shortening a long list in the middle."""
+    labels = [label(value) for value in values]
+    if len(labels) > most:
+        labels = [*labels[: most - 2], "...", labels[-1]]
+    return ", ".join(labels)
+
+
+def assignments(values: Mapping[str, Any]) -> str:
+    """Return "sex=male, year=1981"."""
+    return ", ".join(f"{label(name)}={label(value)}" for name, value in values.items())
+
+
+def number(value: float, digits: int = 5) -> str:
+    """Format to significant digits, with a dash for a value that does not exist."""
+    return "-" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def p_value(value: float) -> str:
+    """Format a p-value to four decimals."""
+    if math.isnan(value):
+        return "-"
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def columns(rows: Sequence[Sequence[str]], align: str) -> list[str]:
+    """Lay rows out as text lines; `align` holds "<" or ">" for each column."""
+    widths = [max(len(row[index]) for row in rows) for index in range(len(align))]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def progress(items: Iterable[Any] | None = None, **options: Any) -> Any:
+    """Return a progress bar over groups, which shows only on a terminal and after a second."""
+    from tqdm import tqdm
+
+    return tqdm(items, unit=" groups", disable=None, delay=1, leave=False, **options)

@@ -1,0 +1,5 @@
+"""Deaths and exposures, with the conventions that they follow."""
+
+from glmort.experience.experience import Experience
+
+__all__ = ["Experience"]

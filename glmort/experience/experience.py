@@ -1,0 +1,167 @@
+"""The Experience class."""
+
+import copy
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from glmort._text import assignments, counted, label, listed
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.experience.ages import AGE_BASES, age_label
+from glmort.experience.columns import STANDARD, standardise
+from glmort.experience.origin import Origin
+from glmort.experience.selection import matching
+
+
+class Experience:
+    """Deaths and exposures by age and covariates, with the conventions that they follow.
+
+    Counts are checked when they are fitted, so a faulty row outside the fitted ages blocks nothing.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        Columns ``age``, ``deaths`` and ``exposure``; any others are covariates. An age is a
+        single year unless it is written ``"60-64"``, ``"[60, 65)"`` or ``"100+"``, or a
+        ``width`` column gives the years that each row covers.
+    exposure : {"central", "initial"}
+        Whether the exposure is time lived, or lives at the start of the year.
+    age_basis : {"last", "nearest", "next"}, optional
+        The birthday that an age label refers to; the last by default.
+
+    Attributes
+    ----------
+    exposure, age_basis : str
+        The conventions.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"age": ["98", "99", "100+"], "deaths": 5, "exposure": [14, 12, 9]})
+    >>> Experience(frame, exposure="initial")
+    <Experience: 3 rows, ages 98 to 100+, initial exposure, age last birthday; a data frame>
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        exposure: str = "central",
+        age_basis: str | None = None,
+        _origin: Origin | None = None,
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(
+                f"Expected an Experience or a DataFrame, not {type(frame).__name__}. "
+                "Open files with glmort.read."
+            )
+        if exposure not in ("central", "initial"):
+            raise DataError(f"Unknown exposure {exposure!r}. Choose central or initial.")
+        if age_basis is not None and age_basis not in AGE_BASES:
+            raise DataError(f"Unknown age basis {age_basis!r}. Choose from: {listed(AGE_BASES)}.")
+        self.exposure = exposure
+        self.age_basis = age_basis or "last"
+        self._origin = _origin or Origin()
+        self._frame = standardise(frame, self._origin, fractions_allowed=age_basis is not None)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of the columns other than age, deaths, exposure and width."""
+        return [name for name in self._frame if name not in STANDARD]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out or converted in reading."""
+        return self._origin.notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return age, deaths, exposure and the covariates.
+
+        Returns
+        -------
+        DataFrame
+            If any row is not a single year, a last column ``width`` gives the years that
+            each covers, infinite for an open group. The exposure is as given, not converted.
+        """
+        frame = self._frame.reset_index(drop=True)
+        return frame.drop(columns="width") if (frame["width"] == 1).all() else frame
+
+    def select(self, /, **conditions: Any) -> Self:
+        """Keep the rows that meet every condition.
+
+        Parameters
+        ----------
+        **conditions
+            For a column: one value, a list of values, or a tuple ``(low, high)`` of numbers,
+            both included. A value that no row holds is an error.
+
+        Returns
+        -------
+        Experience
+
+        Examples
+        --------
+        >>> import glmort
+        >>> portfolio = glmort.datasets.load("annuitants")
+        >>> len(portfolio.select(sex="male", duration="5+", age=(60, 69)))
+        40
+        """
+        chosen = self
+        for name, wanted in conditions.items():
+            self._require(name, ["age", *self.covariates], "select on")
+            chosen = chosen._take(*matching(chosen._frame[name], wanted))
+        return chosen
+
+    def _require(self, name: str, known: list[str], purpose: str) -> None:
+        if name not in known:
+            advice = f"Choose from: {listed(known)}." if known else "The data have no covariates."
+            raise DataError(f"There is no column '{label(name)}' to {purpose}. {advice}")
+
+    def _take(self, rows: Array, words: str) -> Self:
+        other = copy.copy(self)
+        other._frame = self._frame.iloc[rows]
+        other._origin = replace(self._origin, selection=(*self._origin.selection, words))
+        return other
+
+    def _describe_row(self, position: int) -> str:
+        """Return "deaths.csv, line 7 (age 65, sex=male)"."""
+        row = {name: column.iloc[position] for name, column in self._frame.items()}
+        details = [f"age {age_label(row['age'], row['width'])}"]
+        details += [assignments({name: row[name]}) for name in self.covariates[:6]]
+        return f"{self._origin.place(self._frame.index[position])} ({', '.join(details)})"
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        ages = self._frame[["age", "width"]].sort_values(["age", "width"])
+        first, last = age_label(*ages.iloc[0]), age_label(*ages.iloc[-1])
+        by = f" by {listed(self.covariates)}" if self.covariates else ""
+        return (
+            f"<Experience: {counted(len(self), 'row')}{by}, ages {first} to {last}, "
+            f"{self.exposure} exposure, age {self.age_basis} birthday; {self._origin}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": 1,
+            "frame": self._frame,
+            "exposure": self.exposure,
+            "age_basis": self.age_basis,
+            "origin": asdict(self._origin),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        self._frame, self._origin = state["frame"], Origin(**state["origin"])
+        self.exposure, self.age_basis = state["exposure"], state["age_basis"]
+
+
+def check_format(state: dict[str, Any]) -> None:
+    """Refuse a pickle in a format that this version does not know."""
+    if state["format"] != 1:
+        raise DataError(
+            f"This pickle has format {state['format']}, from a later glmort. Upgrade to open it."
+        )

@@ -1,0 +1,111 @@
+"""Laws whose hazard levels off."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from glmort._types import Array
+from glmort.laws.base import ORIGIN, Law
+
+
+@dataclass(frozen=True)
+class Perks(Law):
+    """The hazard ``a / (1 + exp(b - p * (x - 40)))``.
+
+    It is the hazard of a population of Gompertz lives with gamma frailty.
+
+    Parameters
+    ----------
+    a : float
+        The hazard's ceiling.
+    b : float
+        The hazard is half its ceiling at age ``40 + b / p``.
+    p : float
+        An individual's rate of ageing.
+
+    Examples
+    --------
+    >>> print(Perks(a=1, b=6, p=0.1).hazard(100))
+    0.5
+    """
+
+    a: float
+    b: float
+    p: float
+    _formula = "{a} / (1 + exp({b} - {p} * (x - 40)))"
+
+    def _hazard(self, age: Array) -> Array:
+        return self.a * expit(self.p * (age - ORIGIN) - self.b)
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        if not self.p:
+            return self._hazard(age) * t
+        logit, rise = self.p * (age - ORIGIN) - self.b, self.p * t
+        short = np.log1p(expit(logit) * np.expm1(rise))
+        long = np.logaddexp(0, logit + rise) - np.logaddexp(0, logit)
+        return self.a / self.p * np.where(np.abs(rise) < 1, short, long)
+
+
+@dataclass(frozen=True)
+class ModifiedPerks(Law):
+    """The hazard ``alpha + a / (1 + exp(b - p * (x - 40)))``.
+
+    Parameters
+    ----------
+    alpha : float
+        The hazard that depends on neither age nor frailty.
+    a, b, p : float
+        As in `Perks`.
+
+    Examples
+    --------
+    >>> print(ModifiedPerks(alpha=0.01, a=1, b=6, p=0.1).hazard(100))
+    0.51
+    """
+
+    alpha: float
+    a: float
+    b: float
+    p: float
+    _formula = "{alpha} + {a} / (1 + exp({b} - {p} * (x - 40)))"
+
+    def _hazard(self, age: Array) -> Array:
+        return self.alpha + Perks(self.a, self.b, self.p)._hazard(age)
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        ageing = Perks(self.a, self.b, self.p)._cumulative(t, age)
+        return ageing + self.alpha * t if self.alpha else ageing
+
+
+@dataclass(frozen=True)
+class Kannisto(Law):
+    """The hazard ``beta * exp(p * x) / (1 + beta * exp(p * x))``: Perks with a ceiling of 1.
+
+    Parameters
+    ----------
+    beta : float
+        The odds of the hazard at age 0.
+    p : float
+        The slope of the hazard's logit.
+
+    Examples
+    --------
+    >>> print(f"{Kannisto(beta=3e-5, p=0.1).hazard(100):.4f}")
+    0.3979
+    """
+
+    beta: float
+    p: float
+    _formula = "{beta} * exp({p} * x) / (1 + {beta} * exp({p} * x))"
+
+    @property
+    def _perks(self) -> Perks:
+        return Perks(1.0, -math.log(self.beta) - ORIGIN * self.p, self.p)
+
+    def _hazard(self, age: Array) -> Array:
+        return self._perks._hazard(age)
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        return self._perks._cumulative(t, age)
