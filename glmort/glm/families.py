@@ -1,0 +1,193 @@
+"""statsmodels families for crude rates, with the exposure as ``var_weights``."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.genmod import families
+from statsmodels.genmod.families.links import Link
+
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.glm import likelihoods
+from glmort.glm.link import MortalityLink
+from glmort.glm.links import GompertzLink
+
+
+def _check_rates(rates: Array, ceiling: float) -> None:
+    bad = np.flatnonzero(~(np.isfinite(rates) & (rates >= 0) & (rates <= ceiling)))
+    if bad.size:
+        rate = np.asarray(rates)[bad[0]]
+        problem = "more deaths than lives" if ceiling < rate else "no valid rate"
+        raise DataError(
+            f"Row {bad[0]} (counting from 0) has {problem}: deaths / exposure is {rate:g}. "
+            "Correct the row or leave it out."
+        )
+    if not np.any(rates):
+        raise DataError("There are no deaths, so no finite estimate exists. Pool more data.")
+
+
+def _starting_rates(rates: Array) -> Array:
+    """Crude rates, with each zero replaced by half the smallest other rate."""
+    rates = np.asarray(rates, dtype=float)
+    return np.where(rates > 0, rates, rates[rates > 0].min() / 2)
+
+
+class _RateFamily(families.Family):
+    """What the two Poisson families share."""
+
+    links: ClassVar[list[type]] = [Link]
+    safe_links: ClassVar[list[type]] = [Link]
+
+    def __init__(self, link: Link | None = None) -> None:
+        link = GompertzLink() if link is None else link
+        families.Family.__init__(self, link, families.Poisson.variance)
+
+    def starting_mu(self, y: Array) -> Array:
+        """Return starting rates that the link can reach, whatever the crude rates."""
+        _check_rates(y, np.inf)
+        rates = (_starting_rates(y) + np.median(y)) / 2
+        if isinstance(self.link, MortalityLink):
+            return self.link.inverse(self.link._start(rates, *self.link._theta))
+        return rates
+
+    def _resid_dev(self, endog: Array, mu: Array) -> Array:
+        return likelihoods.Poisson().deviance(endog, mu)
+
+    def loglike_obs(
+        self, endog: Array, mu: Array, var_weights: Any = 1.0, scale: float = 1.0
+    ) -> Array:
+        """Return the Poisson log-likelihood of each count of deaths, unscaled."""
+        return likelihoods.Poisson().loglike(endog * var_weights, var_weights, mu)
+
+    resid_anscombe = families.Poisson.resid_anscombe
+
+
+class PoissonRate(_RateFamily, families.Poisson):
+    """Poisson deaths, given as ``deaths / exposure`` with central exposure as ``var_weights``.
+
+    ``llf`` and ``aic`` are those of the counts, and hold for fractional deaths.
+
+    Parameters
+    ----------
+    link : statsmodels link, optional
+        The law; Gompertz by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> deaths, exposure = np.array([10, 22, 35, 36, 8]), np.array([1000, 800, 500, 200, 20])
+    >>> design = sm.add_constant(np.arange(60.5, 101, 10))
+    >>> fit = sm.GLM(deaths / exposure, design, PoissonRate(), var_weights=exposure).fit()
+    >>> print(f"{fit.aic:.2f}")
+    28.03
+    """
+
+
+class QuasiPoissonRate(_RateFamily):
+    """`PoissonRate` with its dispersion estimated from the Pearson residuals.
+
+    Standard errors carry the dispersion; ``deviance``, ``llf`` and ``aic`` stay unscaled.
+
+    Parameters
+    ----------
+    link : statsmodels link, optional
+        The law; Gompertz by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> deaths, exposure = np.array([10, 22, 35, 36, 8]), np.array([1000, 800, 500, 200, 20])
+    >>> design = sm.add_constant(np.arange(60.5, 101, 10))
+    >>> fit = sm.GLM(deaths / exposure, design, QuasiPoissonRate(), var_weights=exposure).fit()
+    >>> print(f"{fit.scale:.3f}")
+    0.057
+    """
+
+
+class ProbabilityLink(Link):
+    """The link on q = 1 - exp(-hazard) that a link on the hazard implies."""
+
+    def __init__(self, link: MortalityLink) -> None:
+        self.link = link
+
+    def __call__(self, p: ArrayLike) -> Array:
+        """Return the linear predictor for probability `p`."""
+        return self.link(-np.log1p(-np.asarray(p)))
+
+    def inverse(self, z: ArrayLike) -> Array:
+        """Return the probability at linear predictor `z`."""
+        # statsmodels divides by 1 - q, so q must not round to 1.
+        return np.minimum(-np.expm1(-self.link.inverse(z)), np.nextafter(1, 0))
+
+    def inverse_deriv(self, z: ArrayLike) -> Array:
+        """Return the slope of the probability at linear predictor `z`."""
+        return np.exp(-self.link.inverse(z)) * self.link.inverse_deriv(z)
+
+    def _hazard(self, p: ArrayLike) -> Array:
+        # The trip through q can leave a hazard a rounding error outside the link's range.
+        return np.clip(-np.log1p(-np.asarray(p)), *self.link._limits(*self.link._theta))
+
+    def deriv(self, p: ArrayLike) -> Array:
+        """Return the slope of the link at probability `p`."""
+        return self.link.deriv(self._hazard(p)) / (1 - np.asarray(p))
+
+    def deriv2(self, p: ArrayLike) -> Array:
+        """Return the second derivative of the link at probability `p`."""
+        hazard = self._hazard(p)
+        return (self.link.deriv2(hazard) + self.link.deriv(hazard)) / (1 - np.asarray(p)) ** 2
+
+
+class BinomialRate(families.Binomial):
+    """Binomial deaths, given as ``deaths / lives`` with initial exposure as ``var_weights``.
+
+    ``llf`` and ``aic`` are those of the counts. More deaths than lives is an error.
+
+    Parameters
+    ----------
+    link : statsmodels link, optional
+        A glmort link gives the hazard, and then ``q = 1 - exp(-hazard)``. Any other link,
+        such as statsmodels' ``Logit`` or ``CLogLog``, acts on q itself. Gompertz by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels.api as sm
+    >>> from glmort.glm import KannistoLink
+    >>> deaths, lives = np.array([10, 22, 35, 36, 8]), np.array([1005, 811, 517, 218, 24])
+    >>> design = sm.add_constant(np.arange(60.5, 101, 10))
+    >>> family = BinomialRate(KannistoLink())
+    >>> print(f"{sm.GLM(deaths / lives, design, family, var_weights=lives).fit().params[1]:.3f}")
+    0.103
+    """
+
+    links: ClassVar[list[type]] = [Link]
+    safe_links: ClassVar[list[type]] = [Link]
+
+    def __init__(self, link: Link | None = None) -> None:
+        link = GompertzLink() if link is None else link
+        super().__init__(ProbabilityLink(link) if isinstance(link, MortalityLink) else link)
+
+    def initialize(self, endog: Array, freq_weights: Array) -> tuple[Array, Array]:
+        """Check the crude rates; statsmodels calls this when it builds the model."""
+        self.n = 1
+        rates, trials = super().initialize(endog, freq_weights)
+        _check_rates(rates, 1.0)
+        return rates, trials
+
+    def starting_mu(self, y: Array) -> Array:
+        """Return starting probabilities that the link can reach, whatever the crude rates."""
+        q = np.minimum((_starting_rates(y) + np.median(y)) / 2, 0.9)
+        if isinstance(self.link, ProbabilityLink):
+            link = self.link.link
+            return self.link.inverse(link._start(-np.log1p(-q), *link._theta))
+        return q
+
+    def loglike_obs(
+        self, endog: Array, mu: Array, var_weights: Any = 1.0, scale: float = 1.0
+    ) -> Array:
+        """Return the binomial log-likelihood of each count of deaths, unscaled."""
+        lives = self.n * var_weights
+        return likelihoods.Binomial().loglike(endog * lives, lives, mu)

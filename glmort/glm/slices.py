@@ -1,0 +1,56 @@
+"""One table's deviance profile at chosen values of its link parameters."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.glm.engine import Tables, inverse_root, make_problem, natural
+from glmort.glm.existence import orthogonalise
+from glmort.glm.link import RateRange
+from glmort.glm.scoring import minimise
+from glmort.glm.search import trial_axes
+
+
+class Slice(NamedTuple):
+    """The best fit at each point of a profile, laid out as in `Estimates`."""
+
+    values: Array
+    root: Array
+    deviance: Array
+
+
+class Slicer:
+    """Refits one table, each time starting from the fitted `hazard` in its cells."""
+
+    def __init__(self, table: Tables, hazard: Array) -> None:
+        basis, self._back, _ = orthogonalise(table.design)
+        self._hazard = hazard[None]
+        overall = table.deaths.sum(axis=1) / table.exposure.sum(axis=1)
+        rates = RateRange(self._hazard.min(1).clip(1e-6 * overall), overall, self._hazard.max(1))
+        self._trials, unit = trial_axes(table.link, rates)
+        self._problem = replace(make_problem(table, basis, np.array([0])), unit=unit)
+
+    def spread(self, index: int, ends: Array, fractions: Array) -> Array:
+        """Return values of a parameter at `fractions` of the way between `ends`.
+
+        The way is measured on the working scale. An infinite end stops where the scan does.
+        """
+        trials, unit = self._trials[index], self._problem.unit[0, index]
+        farthest = [min(trials.min(), 10 * ends[1]), max(trials.max(), 10 * ends[0])]
+        ends = np.where(np.isfinite(ends), ends, farthest)
+        low, high = np.arcsinh(ends / unit)
+        return (unit * np.sinh(low + (high - low) * fractions)).clip(*ends)
+
+    @np.errstate(all="ignore")
+    def fit(self, theta: Array, held: Array) -> Slice:
+        """Fit at each row of `theta`, moving only what is neither fixed nor `held`."""
+        problem, rows = self._problem, np.zeros(len(theta), dtype=int)
+        free = problem.free.copy()
+        free[: problem.links] &= ~held
+        state, _ = minimise(problem, rows, problem.start(rows, theta, self._hazard), free)
+        root = inverse_root(state.information, free)
+        values, root = natural(problem, rows, state.point, root, self._back)
+        values[:, : problem.links] = np.where(held, theta, values[:, : problem.links])
+        return Slice(values, root, state.deviance.clip(0))
