@@ -1,0 +1,239 @@
+"""All the graduation tests at once."""
+
+import math
+from collections.abc import Iterator, Mapping
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import Text, columns, label, number, p_value
+from glmort._types import Array
+from glmort.diagnostics import pattern, size
+from glmort.diagnostics.finding import Deviations, Finding
+from glmort.diagnostics.residuals import aligned, checked_counts, variance_of
+from glmort.errors import DataError, ModelError
+
+TITLES = {
+    "chi_square": "Chi-square",
+    "standardised_deviations": "Standardised deviations",
+    "signs": "Signs",
+    "runs": "Runs",
+    "grouping_of_signs": "Grouping of signs",
+    "serial_correlation_1": "Serial correlation, lag 1",
+    "serial_correlation_2": "Serial correlation, lag 2",
+    "serial_correlation_3": "Serial correlation, lag 3",
+    "cumulative_deviations": "Cumulative deviations",
+    "kolmogorov_smirnov": "Kolmogorov-Smirnov",
+    "smoothness": "Smoothness",
+}
+
+
+class GraduationTests(Mapping[str, Finding]):
+    """The `Finding` of each graduation test, by name. `graduation_tests` makes one.
+
+    Attributes
+    ----------
+    third_differences : DataFrame or None
+        Each age and rate beside its third difference, if the exposure was given.
+    notes : tuple of str
+        Cautions about reading the tests.
+
+    Examples
+    --------
+    >>> tests = graduation_tests([20, 41, 60, 85], [10, 20, 30, 40])
+    >>> tests.failed
+    ['chi_square', 'cumulative_deviations']
+    """
+
+    def __init__(
+        self,
+        findings: dict[str, Finding],
+        third_differences: pd.DataFrame | None,
+        notes: tuple[str, ...],
+    ) -> None:
+        self._findings = findings
+        self.third_differences = third_differences
+        self.notes = notes
+
+    def __getitem__(self, name: str) -> Finding:
+        return self._findings[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._findings)
+
+    def __len__(self) -> int:
+        return len(self._findings)
+
+    @property
+    def failed(self) -> list[str]:
+        """The names of the tests that fail."""
+        return [name for name, finding in self.items() if finding.verdict == "fail"]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return statistic, p_value, verdict and detail, a row a test."""
+        frame = pd.DataFrame(list(self.values()), index=pd.Index(list(self), name="test"))
+        return frame.drop(columns="figures")
+
+    def _rows(self) -> list[list[str]]:
+        return [
+            [TITLES[name], number(test.statistic), p_value(test.p_value), test.verdict, test.detail]
+            for name, test in self.items()
+        ]
+
+    def __repr__(self) -> str:
+        header = ["Graduation test", "statistic", "p-value", "verdict", ""]
+        return "\n".join([*columns([header, *self._rows()], "<>><<"), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return Text(repr(self))._repr_html_()
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level that is not a probability."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ModelError(f"alpha = {alpha!r} is not between 0 and 1. Give 0.05 for the 95% level.")
+
+
+def _ordered(frame: pd.DataFrame) -> pd.DataFrame:
+    """Fill in ages and series, and sort by them."""
+    given = frame["age"] if "age" in frame else frame.index.to_series()
+    age = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float)
+    if not np.isfinite(age).all():
+        bad = label(given.iloc[np.isfinite(age).argmin()])
+        raise DataError(f"Age '{bad}' is not a number. Give the first age of each cell as ages=.")
+    series = pd.factorize(frame["series"])[0] if "series" in frame else 0
+    frame = frame.reset_index(drop=True).assign(age=age, series=series)
+    return frame.sort_values(["series", "age"], kind="stable")
+
+
+def _rates(frame: pd.DataFrame, cells: Deviations) -> Array:
+    exposure = pd.to_numeric(frame["exposure"], errors="coerce").to_numpy(dtype=float)
+    if not (exposure > 0).all():
+        age = cells.age[(exposure > 0).argmin()]
+        raise DataError(f"At age {age:g}, the exposure is not above 0. Leave the cell out.")
+    return cells.expected / exposure
+
+
+def graduation_tests(
+    actual: ArrayLike,
+    expected: ArrayLike,
+    ages: ArrayLike | None = None,
+    *,
+    exposure: ArrayLike | None = None,
+    binomial: bool = False,
+    parameters: int = 0,
+    variance_ratio: float = 1.0,
+    series: ArrayLike | None = None,
+    cumulative_ages: tuple[float, float] | None = None,
+    alpha: float = 0.05,
+) -> GraduationTests:
+    """Test actual against expected deaths, from a graduation or a standard table.
+
+    Parameters
+    ----------
+    actual, expected : array_like
+        Deaths in each cell.
+    ages : array_like, optional
+        Each cell's age, in any order. By default a Series' index, or else the position.
+    exposure : array_like, optional
+        Needed for smoothness, and for `binomial`.
+    binomial : bool
+        Take the exposure as initial and the variance as binomial, not Poisson.
+    parameters : int
+        How many parameters were fitted to these deaths: 0 for a standard table.
+    variance_ratio : float
+        A known factor on the variance, as from duplicate policies.
+    series : array_like, optional
+        A label for each cell, where ages repeat, as for two sexes.
+    cumulative_ages : (float, float), optional
+        The range for the cumulative deviations test, both ends included; all ages by default.
+    alpha : float
+        A test fails if its p-value is below this.
+
+    Returns
+    -------
+    GraduationTests
+
+    Examples
+    --------
+    >>> import glmort
+    >>> lives = glmort.datasets.load("annuitants").select(sex="male", age=(60, 90))
+    >>> by_age = lives.to_frame().groupby("age")[["deaths", "exposure"]].sum()
+    >>> standard = glmort.laws.Gompertz(beta=3e-5, p=0.1).hazard(by_age.index + 0.5)
+    >>> graduation_tests(by_age.deaths, by_age.exposure * standard)["signs"].verdict
+    'fail'
+    """
+    if binomial and exposure is None:
+        raise ModelError("A binomial variance needs the lives. Give them as exposure=.")
+    frame = aligned(
+        actual=actual,
+        expected=expected,
+        age=ages,
+        exposure=exposure,
+        lives=exposure if binomial else None,
+        series=series,
+    )
+    frame = _ordered(frame)
+    if (repeated := frame.duplicated(["series", "age"])).any():
+        raise DataError(
+            f"Age {frame['age'][repeated].iloc[0]:g} appears twice. Sum the cells of each age, "
+            "or tell their series apart with series=."
+        )
+    return run_tests(frame, parameters, variance_ratio, cumulative_ages, alpha)
+
+
+def run_tests(
+    frame: pd.DataFrame,
+    parameters: int,
+    variance_ratio: float,
+    cumulative_ages: tuple[float, float] | None,
+    alpha: float,
+) -> GraduationTests:
+    """Run every test on cells that are in order of series and age."""
+    check_alpha(alpha)
+    if not (isinstance(variance_ratio, Real) and 0 < variance_ratio < math.inf):
+        raise ModelError(f"The variance ratio is {variance_ratio!r}. Give a number above 0.")
+    if not (isinstance(parameters, Integral) and parameters >= 0):
+        raise ModelError(f"parameters is {parameters!r}. Give a whole number from 0 up.")
+    age = frame["age"].to_numpy(dtype=float)
+    if cumulative_ages and not frame["age"].between(*cumulative_ages).any():
+        raise ModelError(
+            f"cumulative_ages {cumulative_ages} holds no cell. "
+            f"Give a range within {age.min():g} to {age.max():g}."
+        )
+    actual, expected, lives = checked_counts(frame)
+    variance = variance_ratio * variance_of(expected, lives)
+    # A deviation that is only rounding error has no sign.
+    exact = np.abs(actual - expected) < 1e-9 * expected
+    z = np.where(exact, 0, actual - expected) / np.sqrt(variance)
+    series = frame["series"].to_numpy()
+    cells = Deviations(
+        age, series, actual, expected, variance, variance_ratio, z, parameters, alpha
+    )
+
+    differences = None
+    if "exposure" in frame:
+        exact_age = frame.get("exact_age", frame["age"]).to_numpy(dtype=float)
+        differences = pattern.third_differences(cells, _rates(frame, cells), exact_age)
+    findings = [
+        size.chi_square(cells),
+        size.standardised_deviations(cells),
+        pattern.signs(cells),
+        pattern.runs(cells),
+        pattern.grouping_of_signs(cells),
+        *(pattern.serial_correlation(cells, lag) for lag in (1, 2, 3)),
+        size.cumulative_deviations(cells, cumulative_ages),
+        size.kolmogorov_smirnov(cells),
+        pattern.smoothness(differences),
+    ]
+    variance_name = "Poisson" if lives is None else "binomial"
+    times = "" if variance_ratio == 1 else f" times {variance_ratio:g}"
+    notes = [f"Tests are at the {100 * alpha:g}% level, on {variance_name} variance{times}."]
+    if (thin := np.count_nonzero(expected < size.FEWEST_EXPECTED)) > len(z) / 4:
+        notes.append(
+            f"{thin:,} of {len(z):,} cells expect under 5 deaths. Their deviations are skewed, so "
+            "tests other than chi-square can fail a sound curve."
+        )
+    return GraduationTests(dict(zip(TITLES, findings, strict=True)), differences, tuple(notes))

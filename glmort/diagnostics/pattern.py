@@ -1,0 +1,104 @@
+"""Tests of the pattern that the deviations make over age."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmort._text import counted
+from glmort._types import Array
+from glmort.diagnostics.finding import Deviations, Finding, not_applicable
+
+_CLUMPED = "deviations of one sign clump, so the curve misses the shape"
+_SMOOTH = 0.01
+
+
+def _log_choose(n: Array | int, k: Array | int) -> Array:
+    # gammaln is infinite at 0 and below, so impossible choices come out as log(0).
+    return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+
+
+def _signs(cells: Deviations) -> tuple[Array, int, int]:
+    positive = cells.z[cells.z != 0] > 0
+    return positive, int(positive.sum()), int((~positive).sum())
+
+
+def signs(cells: Deviations) -> Finding:
+    """Test the number of positive deviations against the binomial, exactly."""
+    _, above, below = _signs(cells)
+    if not above + below:
+        return not_applicable("the fit is exact")
+    p_value = 2 * special.bdtr(min(above, below), above + below, 0.5)
+    found = f"{above:,} of {above + below:,} deviations positive"
+    fault = f"the rates are too {'low' if above > below else 'high'} at most ages"
+    return cells.judge(above, p_value, found, fault, positive=above, negative=below)
+
+
+def runs(cells: Deviations) -> Finding:
+    """Test for too few runs of one sign, exactly."""
+    positive, above, below = _signs(cells)
+    if not (above and below):
+        return not_applicable("needs deviations of both signs")
+    observed = 1 + int(np.count_nonzero(np.diff(positive)))
+    possible = np.arange(2, observed + 1)
+    fewer, more = possible // 2 - 1, (possible + 1) // 2 - 1
+    ways = [
+        _log_choose(above - 1, first) + _log_choose(below - 1, second)
+        for first, second in ((fewer, more), (more, fewer))
+    ]
+    p_value = np.exp(np.array(ways) - _log_choose(above + below, above)).sum()
+    usual = 1 + 2 * above * below / (above + below)
+    return cells.judge(observed, p_value, f"{observed:,} runs, {usual:.1f} expected", _CLUMPED)
+
+
+def grouping_of_signs(cells: Deviations) -> Finding:
+    """Test for too few groups of positive deviations (Stevens's test), exactly."""
+    positive, above, below = _signs(cells)
+    if not (above and below):
+        return not_applicable("needs deviations of both signs")
+    observed = int(positive[0] + np.count_nonzero(positive[1:] & ~positive[:-1]))
+    possible = np.arange(1, observed + 1)
+    ways = _log_choose(above - 1, possible - 1) + _log_choose(below + 1, possible)
+    p_value = np.exp(ways - _log_choose(above + below, above)).sum()
+    usual = above * (below + 1) / (above + below)
+    found = f"{counted(observed, 'positive group')}, {usual:.1f} expected"
+    return cells.judge(observed, p_value, found, _CLUMPED)
+
+
+def serial_correlation(cells: Deviations, lag: int) -> Finding:
+    """Test Pearson's correlation between z and z `lag` cells on in the same series."""
+    paired = cells.series[:-lag] == cells.series[lag:]
+    first, second = cells.z[:-lag][paired], cells.z[lag:][paired]
+    if len(first) < 4:
+        return not_applicable("fewer than 4 pairs of cells")
+    if min(np.ptp(first), np.ptp(second)) < 1e-9:
+        return not_applicable("the deviations do not vary")
+    correlation = float(np.corrcoef(first, second)[0, 1])
+    statistic = correlation * math.sqrt(len(cells.z))
+    found, fault = f"r = {correlation:.3f}", "nearby ages deviate together"
+    return cells.judge(statistic, special.ndtr(-statistic), found, fault, correlation=correlation)
+
+
+def third_differences(cells: Deviations, rate: Array, exact_age: Array) -> pd.DataFrame:
+    """Set each rate beside the third difference that starts at it, scaled to steps of a year."""
+    difference = rate
+    for order in (1, 2, 3):
+        span = exact_age[order:] - exact_age[:-order]
+        span = np.where((cells.series[order:] == cells.series[:-order]) & (span > 0), span, np.nan)
+        difference = order * np.diff(difference) / span
+    difference = np.append(difference, np.full(len(rate) - len(difference), np.nan))
+    return pd.DataFrame({"age": cells.age, "rate": rate, "third_difference": difference})
+
+
+def smoothness(differences: pd.DataFrame | None) -> Finding:
+    """Describe the largest third difference as a share of its rate."""
+    if differences is None:
+        return not_applicable("needs the exposure, to give rates")
+    share = (differences["third_difference"] / differences["rate"]).abs()
+    if share.isna().all():
+        return not_applicable("fewer than 4 ages")
+    age = differences["age"][share.idxmax()]
+    found = f"third differences reach {share.max():.2%} of the rate, at age {age:g}"
+    verdict = "smooth" if share.max() <= _SMOOTH else "uneven"
+    return Finding(float(share.max()), math.nan, verdict, found)

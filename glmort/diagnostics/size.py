@@ -1,0 +1,89 @@
+"""Tests of how large the deviations are."""
+
+import numpy as np
+from scipy import special
+
+from glmort._text import counted
+from glmort._types import Array
+from glmort.diagnostics.finding import Deviations, Finding, not_applicable
+
+FEWEST_EXPECTED = 5
+
+
+def _merged_starts(expected: Array, series: Array) -> list[int]:
+    """Return where each merged cell starts. A thin end joins the cell before it in its series."""
+    starts, total = [0], 0.0
+    ends_series = np.append(np.diff(series) != 0, True)
+    for index, (amount, last) in enumerate(zip(expected.tolist(), ends_series, strict=True)):
+        total += amount
+        if total < FEWEST_EXPECTED:
+            has_neighbour = len(starts) > 1 and series[starts[-1] - 1] == series[index]
+            if not ((last and has_neighbour) or index == len(expected) - 1):
+                continue
+            starts.pop()
+        starts.append(index + 1)
+        total = 0.0
+    return starts[:-1]
+
+
+def chi_square(cells: Deviations) -> Finding:
+    """Sum the squared deviations, over cells merged until each expects 5 deaths."""
+    starts = _merged_starts(cells.expected, cells.series)
+    df = len(starts) - cells.parameters
+    if df < 1:
+        return not_applicable("no degrees of freedom remain among cells that expect 5 deaths")
+    deviation = np.add.reduceat(cells.actual - cells.expected, starts)
+    statistic = (deviation**2 / np.add.reduceat(cells.variance, starts)).sum()
+    found = f"{counted(df, 'degree')} of freedom"
+    if len(starts) < len(cells.z):
+        found += f", {len(cells.z):,} cells merged into {len(starts):,}"
+    fault = "deviations are larger than chance allows"
+    return cells.judge(
+        statistic, special.chdtrc(df, statistic), found, fault, df=df, cells=len(starts)
+    )
+
+
+def standardised_deviations(cells: Deviations) -> Finding:
+    """Compare the spread of z with the normal, in unit bins pooled from the tails inward."""
+    count = len(cells.z)
+    reach = [edge for edge in range(4) if count * special.ndtr(-edge) >= FEWEST_EXPECTED]
+    if not reach:
+        return not_applicable("fewer than 10 cells")
+    if not cells.z.any():
+        return not_applicable("the fit is exact")
+    edges = np.arange(-reach[-1], reach[-1] + 1)
+    observed = np.bincount(np.searchsorted(edges, cells.z), minlength=len(edges) + 1)
+    expected = count * np.diff(special.ndtr([-np.inf, *edges, np.inf]))
+    statistic, df = ((observed - expected) ** 2 / expected).sum(), len(edges)
+    found = f"{np.count_nonzero(np.abs(cells.z) > 2):,} of {count:,} deviations beyond 2"
+    fault = "their spread is not standard normal"
+    return cells.judge(statistic, special.chdtrc(df, statistic), found, fault, df=df)
+
+
+def cumulative_deviations(cells: Deviations, ages: tuple[float, float] | None) -> Finding:
+    """Test the total deviation over a range of ages."""
+    low, high = ages or (cells.age.min(), cells.age.max())
+    inside = (cells.age >= low) & (cells.age <= high)
+    actual, expected = cells.actual[inside].sum(), cells.expected[inside].sum()
+    statistic = (actual - expected) / np.sqrt(cells.variance[inside].sum())
+    if cells.parameters and abs(actual - expected) < 1e-8 * expected:
+        return not_applicable("the fit forces this total to 0; test a part of the age range")
+    found = f"actual deaths are {actual / expected:.2%} of expected at ages {low:g} to {high:g}"
+    if cells.parameters:
+        found += " (conservative after fitting)"
+    fault = f"the rates are too {'low' if statistic > 0 else 'high'} there"
+    p_value = 2 * special.ndtr(-abs(statistic))
+    return cells.judge(statistic, p_value, found, fault, ratio=float(actual / expected))
+
+
+def kolmogorov_smirnov(cells: Deviations) -> Finding:
+    """Find the largest gap between the shares of actual and expected deaths up to each age."""
+    deaths = cells.actual.sum()
+    ages, position = np.unique(cells.age, return_inverse=True)
+    if not deaths or len(ages) < 2:
+        return not_applicable("needs deaths, and at least two ages")
+    excess = cells.actual / deaths - cells.expected / cells.expected.sum()
+    gaps = np.abs(np.bincount(position, excess).cumsum())
+    p_value = special.kolmogorov(gaps.max() * np.sqrt(deaths / cells.variance_ratio))
+    found = f"largest gap at age {ages[gaps.argmax()]:g} (a conservative test)"
+    return cells.judge(gaps.max(), p_value, found, "deaths fall at other ages than expected")

@@ -1,0 +1,161 @@
+"""`graduate` and `graduate_each`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from glmort._text import label, progress
+from glmort.errors import DataError, GlmortError, ModelError
+from glmort.experience import Experience
+from glmort.experience.cells import make_cells
+from glmort.glm import MortalityLink
+from glmort.graduation.collection import Graduations, number_groups
+from glmort.graduation.fitting import Fitter
+from glmort.graduation.model import Model
+from glmort.graduation.result import Graduation
+from glmort.graduation.solution import Solution
+
+LawChoice = str | MortalityLink | type[MortalityLink]
+
+
+def _prepare(
+    data: Any, law: LawChoice, exposure: str | None, age_basis: str | None, **options: Any
+) -> tuple[Experience, Model]:
+    if not isinstance(data, Experience):
+        data = Experience(data, exposure=exposure or "central", age_basis=age_basis)
+    if exposure not in (None, data.exposure) or age_basis not in (None, data.age_basis):
+        raise ModelError(
+            f"This Experience has {data.exposure} exposure and age {data.age_basis} birthday. "
+            "Give other conventions to glmort.read or Experience instead."
+        )
+    return data, Model(law, covariates=data.covariates, age_basis=data.age_basis, **options)
+
+
+def graduate(
+    data: Experience | pd.DataFrame,
+    law: LawChoice,
+    *,
+    formula: str | None = None,
+    ages: tuple[float, float] | None = None,
+    likelihood: str = "quasipoisson",
+    fixed: Mapping[str, float] | None = None,
+    open_group: bool = False,
+    exposure: str | None = None,
+    age_basis: str | None = None,
+) -> Graduation:
+    """Fit a mortality law by maximum likelihood. No starting values are needed.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+        Rows that differ only in columns that the model does not use are summed.
+    law : str or MortalityLink
+        "gompertz", "makeham", "perks", "modified_perks", "gompertz_ig" or "kannisto";
+        "logit" or "cloglog" for those links on q; or a link, or its class.
+    formula : str, optional
+        A patsy formula for the linear predictor, such as ``"~ age + sex"``, in which ``age``
+        is the exact age. By default a line in age, reported in the law's own parameters.
+    ages : (float, float), optional
+        The youngest and oldest age to fit, both included. All by default.
+    likelihood : {"quasipoisson", "poisson", "binomial"}
+        The exposure is converted if need be: binomial uses initial, the others central.
+    fixed : mapping, optional
+        Parameters to hold at given values, by their names in ``params``.
+    open_group : bool
+        Fit an open age group such as 100+ too, at the rate 1 / e.
+    exposure, age_basis : str, optional
+        The conventions of a DataFrame, as in `Experience`.
+
+    Returns
+    -------
+    Graduation
+
+    Raises
+    ------
+    GlmortError
+        If a fitted row is faulty, the options make no model, or no finite estimate exists.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame(
+    ...     {
+    ...         "age": [60, 70, 80, 90, 100],
+    ...         "deaths": [10, 22, 35, 36, 8],
+    ...         "exposure": [1000, 800, 500, 200, 20],
+    ...     }
+    ... )
+    >>> graduate(data, "gompertz")
+    <Graduation: Gompertz, beta = 3.7474e-05, p = 0.093405; deviance 0.176, converged>
+    """
+    options = {"formula": formula, "ages": ages, "likelihood": likelihood, "fixed": fixed}
+    experience, model = _prepare(data, law, exposure, age_basis, open_group=open_group, **options)
+    cells = make_cells(experience, model.rule)
+    if cells.faults:
+        raise DataError(cells.faults[0])
+    fitter = Fitter(model, cells, {})
+    batches = list(fitter.batches())
+    if fitter.errors:
+        raise fitter.errors[0]
+    return Graduation(Solution.from_batch(model, experience, cells, batches[0], 0))
+
+
+def graduate_each(
+    data: Experience | pd.DataFrame,
+    law: LawChoice,
+    *,
+    by: str | Sequence[str],
+    formula: str | None = None,
+    ages: tuple[float, float] | None = None,
+    likelihood: str = "quasipoisson",
+    fixed: Mapping[str, float] | None = None,
+    open_group: bool = False,
+    exposure: str | None = None,
+    age_basis: str | None = None,
+) -> Graduations:
+    """Fit a law to each group, all at once. A group that fails does not stop the rest.
+
+    Parameters
+    ----------
+    data, law, formula, ages, likelihood, fixed, open_group, exposure, age_basis
+        As in `graduate`.
+    by : str or list of str
+        The covariates whose values make the groups.
+
+    Returns
+    -------
+    Graduations
+
+    Examples
+    --------
+    >>> import glmort
+    >>> graduate_each(glmort.datasets.load("annuitants"), "gompertz", by="sex")
+    <Gompertz graduations by sex, 2 groups: 2 converged>
+    """
+    options = {"formula": formula, "ages": ages, "likelihood": likelihood, "fixed": fixed}
+    experience, model = _prepare(data, law, exposure, age_basis, open_group=open_group, **options)
+    names = [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    if not names:
+        raise ModelError("by names no column. Name one, or use graduate for a single fit.")
+    for name in names:
+        experience._require(name, experience.covariates, "group by")
+        if name in model.covariates:
+            raise ModelError(
+                f"{label(name)} is constant in each group. Take it out of the formula."
+            )
+    group, labels = number_groups(experience, names)
+    cells = make_cells(experience, model.rule, group)
+    errors: dict[int, GlmortError] = {n: DataError(fault) for n, fault in cells.faults.items()}
+    for number in labels.index[labels.isna().any(axis=1)]:
+        row = experience._describe_row(int((group == number).argmax()))
+        errors[number] = DataError(f"{row}: a value to group by is missing. Fill it in.")
+    batches = []
+    with progress(total=len(labels) - len(errors), desc="Fitting") as bar:
+        for batch in Fitter(model, cells, errors).batches():
+            batches.append(batch)
+            bar.update(len(batch.groups))
+    reasons = {number: str(error) for number, error in errors.items()}
+    return Graduations(
+        model, experience, names, batches, reasons, (*experience.notes, *cells.notes)
+    )

@@ -1,0 +1,53 @@
+"""The exact age at which a band of ages is fitted."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.errors import FitError
+
+_BAND_STEPS = np.linspace(0, 1, 65)
+# Years after the start of an open group, in steps that are short while most are alive.
+_OPEN_STEPS = 200 * np.linspace(0, 1, 513) ** 2
+_POINTS_AT_ONCE = 100_000
+
+#: The hazard in given cells (by position) at given exact ages.
+Hazard = Callable[[Array, Array], Array]
+
+
+def _mean_rate_age(hazard: Hazard, cells: Array, edges: Array, is_open: bool) -> Array:
+    ages, step = (edges[:, 1:] + edges[:, :-1]) / 2, np.diff(edges)
+    rate = hazard(cells.repeat(ages.shape[1]), ages.ravel()).reshape(ages.shape).clip(1e-200, 1e6)
+    risk = rate * step
+    total = risk.cumsum(axis=1)
+    if is_open and (total[:, -1] < 7).any():
+        raise FitError(
+            "The fitted hazard stays so low that the open age group has no life expectancy "
+            "to fit. Leave the open group out."
+        )
+    dying = np.exp(risk - total) * -np.expm1(-risk)
+    lived = dying / rate
+    excess = np.log(rate * (lived.sum(axis=1) / dying.sum(axis=1))[:, None])
+    rows, first = np.arange(len(ages)), (excess[:, 1:] * excess[:, :-1] <= 0).argmax(axis=1)
+    before, after = excess[rows, first], excess[rows, first + 1]
+    flat = np.abs(excess).max(axis=1) < 1e-9
+    share = before / np.where(before == after, np.inf, before - after)
+    crossing = ages[rows, first] + share.clip(0, 1) * (ages[rows, first + 1] - ages[rows, first])
+    return np.where(flat, np.vecdot(lived, ages) / lived.sum(axis=1), crossing)
+
+
+def band_ages(hazard: Hazard, start: Array, width: Array) -> Array:
+    """Return where the hazard equals each band's survival-weighted mean rate.
+
+    That rate is 1 / e for an open group. A single year, or less, is fitted at its middle.
+    """
+    exact = start + width / 2
+    is_open = np.isinf(width)
+    for chosen, steps in (((width > 1) & ~is_open, _BAND_STEPS), (is_open, _OPEN_STEPS)):
+        cells, size = np.flatnonzero(chosen), _POINTS_AT_ONCE // len(steps)
+        for first in range(0, len(cells), size):
+            some = cells[first : first + size]
+            edges = start[some, None] + np.where(is_open[some], 1, width[some])[:, None] * steps
+            exact[some] = _mean_rate_age(hazard, some, edges, steps is _OPEN_STEPS)
+    return exact

@@ -1,0 +1,209 @@
+"""The results of graduating each group of an experience."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import Text, assignments, columns, counted, label, listed, number
+from glmort._types import Array
+from glmort.errors import FitError
+from glmort.experience import Experience
+from glmort.experience.cells import make_cells
+from glmort.experience.experience import check_format
+from glmort.glm.engine import Estimates
+from glmort.graduation.fitting import Batch
+from glmort.graduation.model import Model
+from glmort.graduation.result import Graduation
+from glmort.graduation.solution import Solution
+from glmort.graduation.summary import wrapped
+
+
+def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.DataFrame]:
+    """Return each row's group, counted from 0 in sorted order, and each group's values."""
+    frame = experience._frame[by].reset_index(drop=True)
+    group = frame.groupby(by, sort=True, dropna=False, observed=True).ngroup().to_numpy()
+    return group, frame.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True)
+
+
+class Graduations(Mapping[Any, Graduation]):
+    """A `Graduation` for each group. `glmort.graduate_each` makes one.
+
+    It maps the groups that were fitted. Asking for a group that failed raises its reason.
+
+    Attributes
+    ----------
+    by : list of str
+        The grouping columns. A key is one value, or a tuple if there are several columns.
+    notes : tuple of str
+        The rows left out and values converted, over all groups.
+
+    Examples
+    --------
+    >>> import glmort
+    >>> portfolio = glmort.datasets.load("annuitants").select(duration="5+")
+    >>> fits = glmort.graduate_each(portfolio, "perks", by=["period", "sex"], ages=(60, 99))
+    >>> len(fits), fits["2015-2019", "male"].df_resid
+    (8, 37)
+    >>> list(fits.to_frame())
+    ['period', 'sex', 'a', 'b', 'p', 'a_low', 'a_high', 'deviance', 'status', 'reason']
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        experience: Experience,
+        by: list[str],
+        batches: list[Batch],
+        reasons: dict[int, str],
+        notes: tuple[str, ...],
+    ) -> None:
+        self._model, self._experience, self._batches = model, experience, batches
+        self._reasons, self.by, self.notes = reasons, by, notes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": 1,
+            "options": self._model.options,
+            "experience": self._experience,
+            "by": self.by,
+            "batches": [{**vars(b), "estimates": b.estimates._asdict()} for b in self._batches],
+            "reasons": self._reasons,
+            "notes": self.notes,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        batches = [
+            Batch(**{**b, "estimates": Estimates(**b["estimates"])}) for b in state["batches"]
+        ]
+        model, experience = Model(**state["options"]), state["experience"]
+        Graduations.__init__(
+            self, model, experience, state["by"], batches, state["reasons"], state["notes"]
+        )
+
+    @cached_property
+    def _groups(self) -> tuple[Array, pd.DataFrame]:
+        return number_groups(self._experience, self.by)
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        labels = self._groups[1].astype(object)
+        keys = labels.where(labels.notna(), None).itertuples(index=False, name=None)
+        return {key if len(key) > 1 else key[0]: number for number, key in enumerate(keys)}
+
+    def _values(self, key: Any) -> dict[str, Any]:
+        return dict(zip(self.by, key if len(self.by) > 1 else [key], strict=True))
+
+    @property
+    def failures(self) -> dict[Any, str]:
+        """The reason for each group that has no fit."""
+        return {key: self._reasons[n] for key, n in self._numbers.items() if n in self._reasons}
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key for key, number in self._numbers.items() if number not in self._reasons)
+
+    def __len__(self) -> int:
+        return len(self._numbers) - len(self._reasons)
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._numbers and self._numbers[key] not in self._reasons
+
+    def __getitem__(self, key: Any) -> Graduation:
+        if len(self.by) == 1 and isinstance(key, tuple) and len(key) == 1:
+            (key,) = key
+        if key not in self._numbers:
+            first = next(iter(self._numbers))
+            raise KeyError(f"No group {key!r}. Keys give {listed(self.by)}, as in {first!r}.")
+        group, words = self._numbers[key], assignments(self._values(key))
+        if group in self._reasons:
+            raise FitError(f"{words}: {self._reasons[group]}")
+        rows = self._experience._take(self._groups[0] == group, words)
+        batch = next(batch for batch in self._batches if group in batch.groups)
+        cells, row = make_cells(rows, self._model.rule), int(np.argmax(batch.groups == group))
+        return Graduation(Solution.from_batch(self._model, rows, cells, batch, row))
+
+    def _batch_frame(self, batch: Batch) -> pd.DataFrame:
+        model, estimates = self._model, batch.estimates
+        params, _ = model.reported(estimates.values, estimates.root)
+        figures = dict(zip(model.names(batch.columns), params.T, strict=True))
+        for index in model.free_links:
+            parameter = model.link.parameters[index]
+            low, high = np.sort(parameter._shown(estimates.intervals[:, index])).T
+            name, estimate = parameter.label, parameter._shown(estimates.values[:, index])
+            figures |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
+        frame = pd.DataFrame(figures, index=batch.groups).assign(
+            deviance=estimates.deviance,
+            status=np.where(model.on_bound(estimates.values).any(axis=1), "boundary", "converged"),
+        )
+        return frame.drop(index=list(self._reasons), errors="ignore")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each group, failed ones included.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns, the parameters, each link parameter's 95% profile interval
+            (``a_low``, ``a_high``), deviance, status ("converged", "boundary" or "failed")
+            and reason. A grouping column named like one of the others gets ``_group`` added.
+        """
+        labels, model = self._groups[1], self._model
+        frames = [self._batch_frame(batch) for batch in self._batches]
+        results = pd.concat(frames) if frames else pd.DataFrame()
+        profiled = [model.link.parameters[index].label for index in model.free_links]
+        last = [f"{name}_{end}" for name in profiled for end in ("low", "high")]
+        last += ["deviance", "status"]
+        first = model.names(() if model.formula else model.line.columns)
+        names = [name for name in dict.fromkeys([*first, *results]) if name not in last]
+        results = results.reindex(index=labels.index, columns=names + last)
+        results = results.assign(
+            status=[value if isinstance(value, str) else "failed" for value in results["status"]],
+            reason=[self._reasons.get(group, "") for group in labels.index],
+        )
+        labels = labels.rename(columns={name: f"{name}_group" for name in results})
+        return pd.concat([labels, results], axis=1)
+
+    def _headline(self) -> str:
+        counts = self.to_frame()["status"].value_counts()
+        outcomes = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        return (
+            f"{self._model.law.title} graduations by {listed(self.by)}, "
+            f"{counted(len(self._numbers), 'group')}: {outcomes}"
+        )
+
+    def _rows(self) -> list[list[str]]:
+        frame = self.to_frame().drop(columns="reason")
+        keys = len(self.by)
+        rows = [
+            [*map(label, row[:keys]), *map(number, row[keys:-2]), f"{row[-2]:.3f}", row[-1]]
+            for row in frame.itertuples(index=False, name=None)
+        ]
+        for row in rows:
+            row[-2] = row[-2].replace("nan", "-")
+        return [[label(name) for name in frame], *rows]
+
+    def _failure_sentences(self) -> list[str]:
+        return [f"{assignments(self._values(key))}: {why}" for key, why in self.failures.items()]
+
+    def summary(self) -> str:
+        """Return a table of every group, the reasons for failures, and the notes, as text."""
+        rows = self._rows()
+        align = "<" * len(self.by) + ">" * (len(rows[0]) - len(self.by) - 1) + "<"
+        blocks = [
+            [self._headline(), f"Data: {label(self._experience._origin)}"],
+            columns(rows, align),
+            ["Failed", *wrapped(self._failure_sentences(), "- ")] if self._reasons else [],
+            ["Notes", *wrapped(self.notes, "- ")] if self.notes else [],
+        ]
+        return Text("\n\n".join("\n".join(block) for block in blocks if block))
+
+    def __repr__(self) -> str:
+        return f"<{self._headline()}>"
+
+    def _repr_html_(self) -> str:
+        return Text(self._headline())._repr_html_() + self.to_frame().to_html(
+            max_rows=60, classes=["tex2jax_ignore", "mathjax_ignore"]
+        )

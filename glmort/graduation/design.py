@@ -1,0 +1,137 @@
+"""Design matrices, at the fitted cells or at new ages and covariates."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from glmort._text import label, listed
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.graduation.formula import NAMESPACE, Formula
+
+Covariates = Mapping[str, Array]
+
+
+class LineDesign:
+    """An intercept and a slope in age, measured from `origin`."""
+
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, origin: float) -> None:
+        self.origin = origin
+        self.columns = ("Intercept", f"age - {origin:g}" if origin else "age")
+
+    def matrix(self, age: Array, covariates: Covariates) -> Array:
+        """Return a row for each exact age."""
+        return np.column_stack([np.ones(len(age)), age - self.origin])
+
+
+class FormulaDesign:
+    """A formula whose levels, knots and centres are those of one table's cells.
+
+    patsy's own design objects cannot be pickled, so this is rebuilt from the cells instead.
+    """
+
+    def __init__(self, formula: Formula, cells: pd.DataFrame, age: Array, reach: Array) -> None:
+        self._formula, self._reach = formula, reach
+        self._fitted_ages = age.min(), age.max()
+        self._levels: dict[str, pd.Index] = {}
+        self._integers: set[str] = set()
+        for name in formula.covariates:
+            values = pd.Categorical(cells[name]).remove_unused_categories().categories
+            if len(values) == 1:
+                raise ModelError(
+                    f"{label(name)} has only one value ({label(values[0])}) in the fitted cells, "
+                    "so it has no effect to estimate. Take it out of the formula."
+                )
+            if cells[name].dtype.kind not in "iufb":
+                self._levels[name] = values
+            elif cells[name].dtype.kind in "iu" and name not in formula.powered:
+                self._integers.add(name)
+        data = self._data(age, {name: cells[name].to_numpy() for name in formula.covariates})
+        with self._explained():
+            matrix = patsy.dmatrix(formula.text, data, patsy.EvalEnvironment([NAMESPACE]), "raise")
+        self._info = matrix.design_info
+        self._first_column, self.notes = 0, tuple[str, ...]()
+        for term, part in self._info.term_name_slices.items():
+            # A full spline basis sums to 1, and so already holds the intercept.
+            whole = part.stop - part.start > 1 and np.allclose(matrix[:, part].sum(axis=1), 1)
+            if whole and self._info.term_names[0] == "Intercept":
+                self._first_column = 1
+                self.notes = (f"There is no separate intercept, because {term} contains one.",)
+        self.columns = tuple(self._info.column_names[self._first_column :])
+        if not self.columns:
+            raise ModelError(f"The formula {formula.text!r} has no terms. Add at least age.")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (patsy.PatsyError, ValueError, TypeError, NotImplementedError) as error:
+            problem = getattr(error, "message", str(error))
+            if "missing values" in problem:
+                problem = "a term is undefined at some cell, as with the log of a negative number"
+            if "outermost knots" in problem:
+                problem = (
+                    "bs() does not reach beyond the fitted cells (give it lower_bound and "
+                    "upper_bound, or use the natural spline cr())"
+                )
+            raise ModelError(
+                f"The formula {self._formula.text!r} cannot be evaluated: {problem}."
+            ) from error
+
+    def _data(self, age: Array, covariates: Covariates) -> dict[str, Any]:
+        data: dict[str, Any] = {"age": age}
+        for name, values in covariates.items():
+            if name in self._levels:
+                codes = self._levels[name].get_indexer(values)
+                if (codes < 0).any():
+                    raise ModelError(
+                        f"The fit has no {label(name)}={label(values[codes.argmin()])}. "
+                        f"Choose from: {listed(self._levels[name])}."
+                    )
+                data[name] = pd.Series(pd.Categorical.from_codes(codes, self._levels[name], True))
+            elif values.dtype.kind in "iu":
+                data[name] = values.astype(np.int64 if name in self._integers else float)
+            else:
+                data[name] = values
+        return data
+
+    def _evaluate(self, age: Array, covariates: Covariates) -> Array:
+        data = self._data(age, covariates)
+        with self._explained():
+            matrix = (
+                np.asarray(patsy.build_design_matrices([self._info], data, "raise")[0])
+                if (self._info.factor_infos)
+                else np.ones((len(age), 1))
+            )
+        matrix = matrix[:, self._first_column :]
+        if (bad := np.argwhere(~np.isfinite(matrix))).size:
+            row, column = bad[0]
+            raise ModelError(
+                f"The term {self.columns[column]} is infinite at age {age[row]:g}. "
+                "Change the formula, or leave those cells out."
+            )
+        return matrix
+
+    def matrix(self, age: Array, covariates: Covariates) -> Array:
+        """Return a row for each exact age and its covariates."""
+        try:
+            return self._evaluate(age, covariates)
+        except ModelError:
+            nearest = age.clip(*self._fitted_ages)
+            if (nearest == age).all() or (age.clip(*self._reach) != age).any():
+                raise
+        # A B-spline ends at the middle of the outer cells; its tangent covers the rest of them.
+        inward = 1e-4 * np.sign(nearest - age)
+        edge = self._evaluate(nearest, covariates)
+        slope = (edge - self._evaluate(nearest + inward, covariates)) / 1e-4
+        return edge + slope * np.abs(age - nearest)[:, None]
+
+
+Design = LineDesign | FormulaDesign

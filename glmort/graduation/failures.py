@@ -1,0 +1,76 @@
+"""Why a table has no fit, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import assignments, counted, listed
+from glmort._types import Array
+from glmort.errors import FitError
+from glmort.experience.ages import age_label
+from glmort.glm.engine import Estimates, Outcome
+from glmort.graduation.model import Model
+
+
+def _aliased(matrix: Array, columns: Sequence[str], culprit: int) -> str:
+    name, scaled = columns[culprit], matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)
+    if not matrix[:, culprit].any():
+        return f"No fitted cell has the term {name}. Take it out of the formula, or merge levels."
+    weights = np.linalg.lstsq(scaled[:, :culprit], scaled[:, culprit])[0]
+    partners = listed(columns[index] for index in np.flatnonzero(np.abs(weights) > 1e-8).tolist())
+    return (
+        f"The term {name} is aliased with {partners}: the cells cannot tell their effects apart. "
+        "Take one out of the formula, or add cells in which they differ."
+    )
+
+
+def _separated(model: Model, cells: pd.DataFrame, culprit: int) -> str:
+    cell = {name: column.iloc[culprit] for name, column in cells.items()}
+    place = f"age {age_label(cell['age'], cell['width'])}"
+    if model.covariates:
+        place += f" ({assignments({name: cell[name] for name in model.covariates})})"
+    found, limit = ("no survivors", "q to 1") if cell["deaths"] else ("no deaths", "the rate to 0")
+    return (
+        f"No finite estimate exists: there are {found} at {place}, and the model can push {limit} "
+        "there without worsening the fit elsewhere. Pool more data, or use fewer terms."
+    )
+
+
+def explain(
+    estimates: Estimates,
+    row: int,
+    model: Model,
+    cells: pd.DataFrame,
+    matrix: Array,
+    columns: Sequence[str],
+) -> FitError:
+    """Return the error for one table of a batch; `matrix` and `columns` are the free terms."""
+    culprit, df_resid = int(estimates.culprit[row]), int(estimates.df_resid[row])
+    match Outcome(estimates.outcome[row]):
+        case Outcome.TOO_FEW_CELLS:
+            message = (
+                f"There are fewer cells ({len(cells)}) than parameters "
+                f"({len(cells) - df_resid}). Widen the ages, fix a parameter or use a simpler law."
+            )
+        case Outcome.ALIASED:
+            message = _aliased(matrix, columns, culprit)
+        case Outcome.NO_DEATHS:
+            message = (
+                f"No finite estimate exists: there are no deaths in the "
+                f"{counted(len(cells), 'fitted cell')}. Widen the ages or pool more data."
+            )
+        case Outcome.SEPARATED:
+            message = _separated(model, cells, culprit)
+        case Outcome.UNDEFINED:
+            message = (
+                f"{model.law.title} gives no positive, finite hazard on these data. "
+                "Check the link and any fixed values."
+            )
+        case _:
+            message = (
+                f"No finite estimate exists: the {model.law.title} deviance keeps falling, or "
+                "stays level, as the curve tends to a step or a flat line. Use a simpler law, "
+                "fix a parameter (or free one), or pool more data."
+            )
+    return FitError(message)

@@ -1,0 +1,139 @@
+"""Run the engine over groups of cells. One fit is a batch of one."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from glmort._types import Array
+from glmort.errors import FitError, GlmortError
+from glmort.experience.cells import Cells
+from glmort.glm.engine import Estimates, Outcome, fit_tables
+from glmort.graduation.bands import band_ages
+from glmort.graduation.design import Design
+from glmort.graduation.failures import explain
+from glmort.graduation.model import Model
+
+_BATCH_CELLS = 50_000
+_BAND_ROUNDS = 60
+_BAND_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Groups that were fitted together, and share their design's columns."""
+
+    groups: Array
+    columns: tuple[str, ...]
+    exact_age: Array  # (groups, cells), padded
+    estimates: Estimates
+
+
+class Fitter:
+    """Fits every sound group, and collects the others' errors."""
+
+    def __init__(self, model: Model, cells: Cells, errors: dict[int, GlmortError]) -> None:
+        self.model, self.cells, self.errors = model, cells, errors
+        self._columns = {name: column.to_numpy() for name, column in cells.frame.items()}
+        self._starts, self._exact_age = model.starts(cells.frame), model.middles(cells.frame)
+        self._designs: dict[int, Design] = {}
+
+    def _span(self, group: int) -> slice:
+        return slice(*self.cells.edges[group : group + 2])
+
+    def _frame(self, group: int) -> pd.DataFrame:
+        return self.cells.frame.iloc[self._span(group)]
+
+    def _matrix(self, group: int, cells: Array | slice, age: Array) -> Array:
+        span = self._span(group)
+        covariates = {name: self._columns[name][span][cells] for name in self.model.covariates}
+        return self._designs[group].matrix(age, covariates)
+
+    def _own_matrix(self, group: int) -> Array:
+        return self._matrix(group, slice(None), self._exact_age[self._span(group)])
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield fitted batches of groups with like designs and, to limit padding, like sizes."""
+        waiting: dict[tuple[tuple[str, ...], int], list[int]] = defaultdict(list)
+        for group, size in enumerate(np.diff(self.cells.edges).tolist()):
+            if group in self.errors:
+                continue
+            try:
+                self._designs[group] = self.model.line
+                if self.model.formula:
+                    self._designs[group] = self.model.design(self._frame(group))
+                    self._own_matrix(group)
+            except GlmortError as error:
+                self.errors[group] = error
+                continue
+            kind = self._designs[group].columns, size.bit_length()
+            waiting[kind].append(group)
+            if len(waiting[kind]) * size >= _BATCH_CELLS:
+                yield self._fit(np.array(waiting.pop(kind)), kind[0])
+        for (columns, _), groups in waiting.items():
+            yield self._fit(np.array(groups), columns)
+
+    def _fit(self, groups: Array, columns: tuple[str, ...]) -> Batch:
+        first, sizes = self.cells.edges[groups], np.diff(self.cells.edges)[groups]
+        present = np.arange(sizes.max()) < sizes[:, None]
+        cells = (first[:, None] + np.arange(sizes.max()))[present]
+
+        def padded(values: Array) -> Array:
+            table = np.zeros((*present.shape, *values.shape[1:]))
+            table[present] = values
+            return table
+
+        deaths, exposure, width = (
+            padded(self._columns[name][cells]) for name in ("deaths", "exposure", "width")
+        )
+        moving = np.flatnonzero((width > 1).any(axis=1))
+        # A band's age depends on the curve, so the two are settled in turn.
+        for _ in range(_BAND_ROUNDS):
+            exact_age = self._exact_age[cells]
+            if self.model.formula:
+                matrix = padded(np.concatenate([self._own_matrix(group) for group in groups]))
+            else:
+                matrix = padded(self.model.line.matrix(exact_age, {}))
+            shared = matrix[:1] if (matrix == matrix[0]).all() else matrix
+            tables = self.model.tables(deaths, exposure, shared, columns)
+            estimates = fit_tables(tables)
+            values, root = self.model.completed(estimates.values, estimates.root, columns)
+            moving = moving[estimates.outcome[moving] == Outcome.FITTED]
+            moved = [self._move_bands(groups[row], values[row]) for row in moving]
+            moving = moving[np.array(moved, dtype=bool)]
+            if not moving.size:
+                break
+        for group in groups[moving].tolist():
+            self.errors[group] = FitError(
+                "The ages at which the bands are fitted do not settle. Leave out the open group, "
+                "or use narrower bands or a simpler law."
+            )
+        free = [name for name in columns if name not in self.model.held]
+        for row in np.flatnonzero(estimates.outcome != Outcome.FITTED).tolist():
+            group, terms = int(groups[row]), tables.design[min(row, len(shared) - 1)]
+            self.errors[group] = explain(
+                estimates, row, self.model, self._frame(group), terms, free
+            )
+        return Batch(
+            groups, columns, padded(exact_age), estimates._replace(values=values, root=root)
+        )
+
+    def _hazard(self, group: int, values: Array, cells: Array, age: Array) -> Array:
+        return self.model.hazard(values, self._matrix(group, cells, age))
+
+    def _move_bands(self, group: int, values: Array) -> bool:
+        """Move a group's bands to the ages that its curve implies; say whether they moved."""
+        span = self._span(group)
+        try:
+            hazard = partial(self._hazard, group, values)
+            exact_age = band_ages(hazard, self._starts[span], self._columns["width"][span])
+        except GlmortError as error:
+            self.errors[int(group)] = error
+            return False
+        if np.abs(exact_age - self._exact_age[span]).max() < _BAND_TOLERANCE:
+            return False
+        self._exact_age[span] = exact_age
+        return True

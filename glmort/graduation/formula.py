@@ -1,0 +1,131 @@
+"""Reading a patsy formula, without letting it run arbitrary Python."""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import patsy
+from patsy.parse_formula import parse_formula
+
+from glmort._text import listed
+from glmort._types import Array
+from glmort.errors import ModelError
+
+
+class _OrthogonalPolynomial:
+    """``poly(x, degree)``: powers of x made orthonormal over the fitted cells, as in R."""
+
+    def memorize_chunk(self, x: Any, degree: int = 1) -> None:
+        x = np.asarray(x, dtype=float)
+        if not 1 <= degree < len(np.unique(x)):
+            raise ValueError("poly needs a degree from 1 up, and more distinct values than that")
+        self.centre, self.spread = x.mean(), x.std()
+        triangle = np.linalg.qr(self._powers(x, degree)).R
+        self.rotation = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])[:, 1:]
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def _powers(self, x: Any, degree: int) -> Array:
+        scaled = (np.asarray(x, dtype=float) - self.centre) / self.spread
+        return np.vander(scaled, degree + 1, increasing=True)
+
+    def transform(self, x: Any, degree: int = 1) -> Array:
+        return self._powers(x, degree) @ self.rotation
+
+
+_NUMPY = (
+    "abs clip cos exp floor log log10 log1p maximum minimum pi power sin sqrt square tanh where"
+)
+_MATHS = {name: getattr(np, name) for name in _NUMPY.split()}
+_PATSY = "C I Q bs cc cr te center scale standardize Treatment Poly Sum Helmert Diff"
+NAMESPACE = {
+    **_MATHS,
+    **{name: getattr(patsy.builtins, name) for name in _PATSY.split()},
+    "np": SimpleNamespace(**_MATHS),
+    "poly": patsy.stateful_transform(_OrthogonalPolynomial),
+}
+_PLAIN_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.Name),
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked right-hand side."""
+
+    text: str
+    #: The columns that it uses, other than age.
+    covariates: tuple[str, ...]
+    #: Columns raised to a power, which would overflow as integers.
+    powered: frozenset[str]
+
+
+def _columns_in(tree: ast.AST, known: list[str]) -> Iterator[str]:
+    """Yield the columns that an expression uses, refusing all but arithmetic and known calls."""
+    called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BitXor):
+            raise ModelError("In a formula, ^ is not a power. Write I(age ** 2) or poly(age, 2).")
+        from_numpy = isinstance(node, ast.Attribute) and ast.unparse(node) == f"np.{node.attr}"
+        function = ast.unparse(node).removeprefix("np.") if from_numpy or node in called else None
+        if function not in (None, *NAMESPACE) or not (
+            from_numpy or isinstance(node, _PLAIN_SYNTAX)
+        ):
+            raise ModelError(
+                f"A formula cannot contain {ast.unparse(node)}. It may use columns, numbers, "
+                f"arithmetic and these functions: {listed(sorted(set(NAMESPACE) - {'np'}), 40)}."
+            )
+        name = None
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q":
+            quoted = node.args[0] if node.args else node
+            name = str(quoted.value) if isinstance(quoted, ast.Constant) else ast.unparse(node)
+        elif isinstance(node, ast.Name) and node not in called:
+            name = None if node.id in NAMESPACE and node.id not in known else node.id
+        if name is not None:
+            if name not in known:
+                raise ModelError(
+                    f"The formula uses {name!r}, which is not one of: {listed(known)}. Write a "
+                    'name with spaces as Q("my column"), and constants as numbers.'
+                )
+            yield name
+
+
+def _expressions(node: Any) -> Iterator[str]:
+    """Yield the Python expressions in patsy's parse tree."""
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        base = node.args[0].token.extra
+        raise ModelError(
+            f"In a formula, {base} ** n is just {base}. For a power write I({base} ** n)."
+        )
+    if node.type == "PYTHON_EXPR":
+        yield node.token.extra
+    for child in node.args:
+        yield from _expressions(child)
+
+
+def read_formula(text: Any, covariates: list[str]) -> Formula:
+    """Check a formula against the columns at hand."""
+    if not isinstance(text, str) or not text.replace("~", "").strip():
+        raise ModelError(f'The formula {text!r} has no terms. Write it like "~ age + sex".')
+    left, tilde, right = text.partition("~")
+    if tilde and left.strip() not in ("", "deaths"):
+        raise ModelError("The response is always the deaths. Start the formula with ~.")
+    text = "~ " + (right if tilde else left).strip()
+    try:
+        trees = [ast.parse(code, mode="eval") for code in _expressions(parse_formula(text))]
+    except (patsy.PatsyError, SyntaxError, AssertionError) as error:
+        problem = getattr(error, "message", None) or getattr(error, "msg", "")
+        raise ModelError(
+            f'The formula {text!r} cannot be read: {problem}. Write it like "~ age + sex", '
+            'and a name with spaces as Q("my column").'
+        ) from error
+    known = ["age", *covariates]
+    used = dict.fromkeys(name for tree in trees for name in _columns_in(tree, known))
+    powers = [tree for tree in trees if any(sign in ast.unparse(tree) for sign in ("*", "power"))]
+    powered = frozenset(name for tree in powers for name in _columns_in(tree, known))
+    return Formula(text, tuple(name for name in used if name != "age"), powered)

@@ -1,0 +1,223 @@
+"""What is to be fitted: the checked options, and the map between their parameters and eta's."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import listed
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.experience.ages import AGE_BASES
+from glmort.experience.cells import CellRule
+from glmort.glm.engine import Tables
+from glmort.glm.likelihoods import Binomial, Likelihood, Poisson
+from glmort.glm.links import AnchoredLink
+from glmort.graduation.catalogue import look_up
+from glmort.graduation.design import Design, FormulaDesign, LineDesign
+from glmort.graduation.formula import read_formula
+from glmort.laws.base import ORIGIN
+
+LIKELIHOODS = {"quasipoisson": "quasi-Poisson", "poisson": "Poisson", "binomial": "binomial"}
+# Results set these columns beside the covariates.
+_RESULT_COLUMNS = {"expected", "residuals", "pearson_residuals", "leverage", "cooks_distance"}
+_RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
+_FIRST_GUESS_AT_OPEN_WIDTH = 5.0
+
+
+def _age_range(ages: Any) -> tuple[float, float] | None:
+    if ages is None:
+        return None
+    if isinstance(ages, range) and ages.step == 1:
+        ages = (ages.start, ages.stop - 1)
+    pair = isinstance(ages, tuple | list | np.ndarray) and len(ages) == 2
+    if not (pair and all(isinstance(age, Real) for age in ages) and ages[0] <= ages[1]):
+        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
+    return float(ages[0]), float(ages[1])
+
+
+class Model:
+    """A law, a formula, a likelihood, the ages to fit, and the parameters held fixed."""
+
+    def __init__(
+        self,
+        law: Any,
+        *,
+        formula: str | None,
+        ages: Any,
+        likelihood: str,
+        fixed: Mapping[str, float] | None,
+        open_group: bool,
+        covariates: list[str],
+        age_basis: str,
+    ) -> None:
+        self.law, self.link = look_up(law)
+        self.formula = None if formula is None else read_formula(formula, covariates)
+        self.covariates = list(self.formula.covariates if self.formula else ())
+        if clash := _RESULT_COLUMNS.intersection(self.covariates):
+            raise ModelError(f"Results have a column named {listed(clash)}. Rename the covariate.")
+        self.likelihood_name = str(likelihood).lower().replace("-", "")
+        if self.likelihood_name not in LIKELIHOODS:
+            raise ModelError(
+                f"Unknown likelihood {likelihood!r}. Choose from: {listed(LIKELIHOODS)}."
+            )
+        self.binomial = self.likelihood_name == "binomial"
+        self.overdispersed = self.likelihood_name == "quasipoisson"
+        self.likelihood: Likelihood = Binomial() if self.binomial else Poisson()
+        exposure = "initial" if self.binomial else "central"
+        self.rule = CellRule(_age_range(ages), open_group, exposure, self.covariates, self.binomial)
+        self.age_basis = age_basis
+        self.levels = () if self.formula else self.law.levels
+        self.line = LineDesign(ORIGIN if "b" in self.levels else 0.0)
+        if not isinstance(fixed, Mapping | pd.Series | None):
+            raise ModelError(f'fixed is {fixed!r}. Give names and values, as in {{"a": 1.0}}.')
+        fixed = {} if fixed is None else dict(fixed)
+        self.options = {
+            "law": law if isinstance(law, str) else self.link,
+            "formula": formula,
+            "ages": self.rule.ages,
+            "likelihood": likelihood,
+            "fixed": fixed,
+            "open_group": open_group,
+            "covariates": self.covariates,
+            "age_basis": age_basis,
+        }
+        self._hold(fixed)
+
+    def _hold(self, fixed: dict[str, Any]) -> None:
+        """Share the fixed values between the link and the coefficients."""
+        in_link = {name: value for name, value in fixed.items() if self.link._parameter(name)}
+        self.link = self.link._with(**in_link)
+        rest = {name: value for name, value in fixed.items() if name not in in_link}
+        self.held_names = {
+            *rest,
+            *(p.label for p in self.link.parameters if p.name in self.link._values),
+        }
+        known = self.names(self.line.columns)
+        for name, value in rest.items():
+            if not self.formula and name not in known:
+                raise ModelError(
+                    f"There is no parameter {name!r} to fix. Choose from: {listed(known)}."
+                )
+            positive = name == "beta" and "beta" in self.levels
+            if not (isinstance(value, Real) and math.isfinite(value)) or (positive and value <= 0):
+                kind = "number above 0" if positive else "finite number"
+                raise ModelError(f"{name} = {value!r} is not allowed. Give a {kind}.")
+        self.anchored, self.held = False, rest
+        if not self.levels:
+            return
+        self.held = {self.line.columns[1]: rest["p"]} if "p" in rest else {}
+        if "beta" in rest:
+            self.held["Intercept"] = math.log(rest["beta"])
+        if "d" in rest:
+            self.held["Intercept"] = -rest["d"]
+        if "b" in rest:
+            if "d" in rest:
+                self.link = self.link._with(kappa=math.exp(rest["d"] - rest["b"]))
+            kappa = self.link._values.get("kappa")
+            if kappa == 0:
+                raise ModelError("b is infinite where the law is Gompertz. Leave b free.")
+            self.anchored = kappa is None
+            self.held["Intercept"] = -rest["b"] - math.log(kappa or 1)
+
+    @property
+    def free_links(self) -> list[int]:
+        """The positions of the link parameters that are estimated."""
+        return [i for i, p in enumerate(self.link.parameters) if p.name not in self.link._values]
+
+    def starts(self, cells: pd.DataFrame) -> Array:
+        """Return the exact age at which each cell begins."""
+        return cells["age"].to_numpy() + AGE_BASES[self.age_basis]
+
+    def middles(self, cells: pd.DataFrame) -> Array:
+        """Return the exact age of each single year, and a first guess at each wider band's."""
+        width = cells["width"].to_numpy()
+        return self.starts(cells) + np.where(np.isinf(width), _FIRST_GUESS_AT_OPEN_WIDTH, width) / 2
+
+    def design(self, cells: pd.DataFrame) -> Design:
+        """Return the design for one table."""
+        if self.formula is None:
+            return self.line
+        starts, middles = self.starts(cells), self.middles(cells)
+        reach = np.array([starts.min(), (2 * middles - starts).max()])
+        design = FormulaDesign(self.formula, cells, middles, reach)
+        names = self.names(design.columns)
+        if unknown := [name for name in self.held if name not in design.columns]:
+            raise ModelError(
+                f"There is no parameter {unknown[0]!r} to fix. Choose from: {listed(names)}."
+            )
+        if clash := [name for name in design.columns if self.link._parameter(name)]:
+            raise ModelError(
+                f"{clash[0]} names both a covariate and a link parameter. Rename the column."
+            )
+        return design
+
+    def tables(
+        self, deaths: Array, exposure: Array, matrix: Array, columns: Sequence[str]
+    ) -> Tables:
+        """Return the engine's input, with fixed coefficients moved into the offset."""
+        link = AnchoredLink(self.link) if self.anchored else self.link
+        offset = matrix @ np.array([self.held.get(name, 0.0) for name in columns])
+        free = matrix[:, :, [name not in self.held for name in columns]] if self.held else matrix
+        return Tables(deaths, exposure, free, offset, link, self.likelihood, self.overdispersed)
+
+    def completed(self, values: Array, root: Array, columns: Sequence[str]) -> tuple[Array, Array]:
+        """Put the fixed coefficients back among the engine's estimates."""
+        links = len(self.link.parameters)
+        free = np.array([True] * links + [name not in self.held for name in columns])
+        known = [0.0] * links + [self.held.get(name, 0.0) for name in columns]
+        full = np.tile(np.array(known, dtype=float), (len(values), 1))
+        full_root = np.zeros((len(values), len(free), root.shape[2]))
+        full[:, free], full_root[:, free] = values, root
+        if self.anchored:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                full[:, links] -= np.log(full[:, links - 1])
+                full_root[:, links] -= full_root[:, links - 1] / full[:, links - 1, None]
+        return full, full_root
+
+    def names(self, columns: Sequence[str]) -> list[str]:
+        """Return the names of the reported parameters."""
+        labels = [] if "d" in self.levels else [p.label for p in self.link.parameters]
+        return [*labels, *self.levels, "p"] if self.levels else [*labels, *columns]
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def reported(self, values: Array, root: Array) -> tuple[Array, Array]:
+        """Return the reported parameters of each table, and the root of their covariance."""
+        links = len(self.link.parameters)
+        pairs = [(values[:, index], root[:, index]) for index in range(values.shape[1])]
+
+        def times(factor: Array, rows: Array) -> Array:
+            return np.where(rows == 0, 0, factor[:, None] * rows)
+
+        shown = [
+            (1 / value, times(-1 / value**2, rows)) if parameter.reciprocal else (value, rows)
+            for parameter, (value, rows) in zip(self.link.parameters, pairs, strict=False)
+        ]
+        rest = pairs[links:]
+        if self.levels:
+            (eta, eta_rows), (kappa, kappa_rows) = pairs[links], pairs[links - 1]
+            level = {
+                "beta": (np.exp(eta), times(np.exp(eta), eta_rows)),
+                "d": (-eta, -eta_rows),
+                "b": (-eta - np.log(kappa), -eta_rows - times(1 / kappa, kappa_rows)),
+            }
+            rest = [*(level[name] for name in self.levels), pairs[-1]]
+        pairs = rest if "d" in self.levels else shown + rest
+        return np.stack([pair[0] for pair in pairs], 1), np.stack([pair[1] for pair in pairs], 1)
+
+    def on_bound(self, values: Array) -> Array:
+        """Mark, for each table, the estimated link parameters that lie on a bound."""
+        marks = np.zeros((len(values), len(self.link.parameters)), dtype=bool)
+        for index in self.free_links:
+            parameter = self.link.parameters[index]
+            marks[:, index] = np.isin(values[:, index], [parameter.lower, parameter.upper])
+        return marks
+
+    def hazard(self, values: Array, matrix: Array) -> Array:
+        """Return one table's hazard at each row of a design matrix."""
+        links = len(self.link.parameters)
+        with np.errstate(over="ignore", divide="ignore"):
+            return self.link.hazard(matrix @ values[links:], *values[:links])

@@ -1,0 +1,139 @@
+"""One fitted table: its cells and estimates, and the arrays that follow from them."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from glmort._types import Array
+from glmort.experience import Experience
+from glmort.experience.cells import Cells
+from glmort.experience.experience import check_format
+from glmort.experience.origin import Origin
+from glmort.glm.engine import Estimates, Tables, critical_value, fit_tables
+from glmort.glm.slices import Slicer
+from glmort.graduation.design import Design
+from glmort.graduation.fitting import Batch
+from glmort.graduation.model import Model
+
+#: The significance level of the intervals that come with every fit.
+USUAL_ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The state behind a `Graduation`. Its `estimates` hold one table."""
+
+    model: Model
+    cells: pd.DataFrame
+    exact_age: Array
+    estimates: Estimates
+    origin: Origin
+    row_counts: dict[str, int]
+
+    @classmethod
+    def from_batch(
+        cls, model: Model, experience: Experience, cells: Cells, batch: Batch, row: int
+    ) -> Self:
+        """Take one table out of a batch; `experience` and `cells` are that table's alone."""
+        estimates = Estimates(*(part[row : row + 1].copy() for part in batch.estimates))
+        origin = replace(experience._origin, notes=(*experience.notes, *cells.notes))
+        exact_age = batch.exact_age[row, : len(cells.frame)].copy()
+        return cls(model, cells.frame, exact_age, estimates, origin, cells.row_counts)
+
+    def state(self) -> dict[str, Any]:
+        """Return plain data to pickle, so that a pickle outlives changes to the classes."""
+        return {
+            "format": 1,
+            "options": self.model.options,
+            "cells": self.cells,
+            "exact_age": self.exact_age,
+            "estimates": self.estimates._asdict(),
+            "origin": asdict(self.origin),
+            "row_counts": self.row_counts,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Rebuild from `state`, without fitting again."""
+        check_format(state)
+        return cls(
+            Model(**state["options"]),
+            state["cells"],
+            state["exact_age"],
+            Estimates(**state["estimates"]),
+            Origin(**state["origin"]),
+            state["row_counts"],
+        )
+
+    @property
+    def values(self) -> Array:
+        """The link's parameters, then the coefficients."""
+        return self.estimates.values[0]
+
+    @property
+    def theta(self) -> Array:
+        """The link's parameters."""
+        return self.values[: len(self.model.link.parameters)]
+
+    @property
+    def parameters(self) -> int:
+        """How many parameters were estimated."""
+        return len(self.cells) - int(self.estimates.df_resid[0])
+
+    @cached_property
+    def design(self) -> Design:
+        """The design, with the levels and knots of these cells."""
+        return self.model.design(self.cells)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The design matrix of the cells."""
+        covariates = {name: self.cells[name].to_numpy() for name in self.model.covariates}
+        return self.design.matrix(self.exact_age, covariates)
+
+    @cached_property
+    def hazard(self) -> Array:
+        """The fitted hazard in each cell."""
+        return self.model.hazard(self.values, self.matrix)
+
+    @cached_property
+    def table(self) -> Tables:
+        """The engine's input."""
+        deaths, exposure = (self.cells[name].to_numpy()[None] for name in ("deaths", "exposure"))
+        return self.model.tables(deaths, exposure, self.matrix[None], self.design.columns)
+
+    @cached_property
+    def slicer(self) -> Slicer:
+        """Refits at chosen link parameters."""
+        return Slicer(self.table, self.hazard)
+
+    @cached_property
+    def series(self) -> Array:
+        """A number for each cell's combination of covariates."""
+        if not self.model.covariates:
+            return np.zeros(len(self.cells), dtype=int)
+        grouped = self.cells.groupby(self.model.covariates, sort=False, observed=True)
+        return grouped.ngroup().to_numpy()
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def spread(self, matrix: Array) -> Array:
+        """Return rows whose products give the hazard's unscaled covariance at each design row."""
+        links, root = len(self.theta), self.estimates.root[0]
+        _, slope, slopes = self.model.link._derivatives(matrix @ self.values[links:], *self.theta)
+        rows = slope[:, None] * (matrix @ root[links:])
+        for link_slope, link_root in zip(slopes, root, strict=False):
+            rows += np.multiply.outer(link_slope, link_root)
+        return rows
+
+    def gap(self, alpha: float) -> float:
+        """Return the rise in deviance that bounds an interval: scale * quantile ** 2."""
+        critical = critical_value(alpha, self.estimates.df_resid, self.model.overdispersed)
+        return float((critical * self.estimates.scale)[0])
+
+    def link_intervals(self, alpha: float) -> Array:
+        """Return each link parameter's profile interval, on the link's own scale."""
+        estimates = self.estimates if alpha == USUAL_ALPHA else fit_tables(self.table, alpha)
+        return estimates.intervals[0]
