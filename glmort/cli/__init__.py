@@ -1,0 +1,34 @@
+"""The glmort command."""
+
+from typing import Annotated
+
+import typer
+
+from glmort._version import __version__
+from glmort.cli.graduate import graduate
+
+__all__ = ["app"]
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command(no_args_is_help=True)(graduate)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"glmort {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Graduate mortality data with GLMs, deviance profiles and frailty laws."""

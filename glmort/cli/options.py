@@ -1,0 +1,86 @@
+"""From the text of options to the library's arguments."""
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from glmort._text import label
+from glmort.errors import ModelError
+
+if TYPE_CHECKING:
+    from glmort.experience import Experience
+
+_RANGE = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(?:-|\u2013|:|\.\.)\s*(\d+(?:\.\d+)?)\s*")
+
+
+def age_range(text: str | None, option: str) -> tuple[float, float] | None:
+    """Read "60-100"."""
+    if text is None:
+        return None
+    match = _RANGE.fullmatch(text)
+    if not match or float(match[1]) > float(match[2]):
+        raise ModelError(
+            f"{option} is '{label(text)}'. Give the youngest and oldest age, as 60-100."
+        )
+    return float(match[1]), float(match[2])
+
+
+def pairs(texts: Iterable[str] | None, option: str, example: str) -> dict[str, list[str]]:
+    """Read options of the form NAME=VALUE, gathering the values of a repeated name."""
+    found: dict[str, list[str]] = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise ModelError(f"{option} is '{label(text)}'. Give a name and a value, as {example}.")
+        found.setdefault(name, []).append(value)
+    return found
+
+
+def fixed_values(texts: Iterable[str] | None) -> dict[str, float]:
+    """Read each --fix."""
+    fixed = {}
+    for name, values in pairs(texts, "--fix", "a=1").items():
+        try:
+            (fixed[name],) = map(float, values)
+        except ValueError:
+            raise ModelError(f"--fix {label(name)} needs one number, as in a=1.") from None
+    return fixed
+
+
+def column_named(name: str, known: list[str]) -> str:
+    """Return the column that a name means, forgiving its case."""
+    alike = [column for column in known if column.casefold() == name.casefold()]
+    return alike[0] if name not in known and len(alike) == 1 else name
+
+
+def grouping(texts: Iterable[str] | None, known: list[str]) -> list[str]:
+    """Read each --by, which may list several columns."""
+    names = [
+        name for text in texts or () for name in ([text] if text in known else text.split(","))
+    ]
+    return [column_named(name.strip(), known) for name in names]
+
+
+def selected(experience: "Experience", texts: Iterable[str] | None) -> "Experience":
+    """Apply each --where. A value is a label, a list with commas, or a range of numbers."""
+    known = ["age", *experience.covariates]
+    conditions: dict[str, list[str]] = {}
+    for name, values in pairs(texts, "--where", "sex=male").items():
+        conditions.setdefault(column_named(name, known), []).extend(values)
+    for name, values in conditions.items():
+        experience._require(name, known, "select on")
+        column = experience._frame[name]
+        labels = {label(value).casefold() for value in column.unique()}
+        wanted: Any = [
+            part.strip()
+            for value in values
+            for part in ([value] if value.casefold() in labels else value.split(","))
+        ]
+        if (
+            len(wanted) == 1
+            and column.dtype.kind in "iuf"
+            and (ends := _RANGE.fullmatch(wanted[0]))
+        ):
+            wanted = (float(ends[1]), float(ends[2]))
+        experience = experience.select(**{name: wanted})
+    return experience
