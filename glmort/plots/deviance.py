@@ -51,10 +51,11 @@ def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | No
             color=ORANGE,
             linestyle="--",
             linewidth=1,
-            label="95% interval: below this line",
+            label="95% cut",
         )
         ends = parameter._shown(result.interval.iloc[0][["low", "high"]].to_numpy())
-        ax.axvspan(*ends.clip(values.min(), values.max()), color=BLUE, alpha=0.1, linewidth=0)
+        ends = ends.clip(values.min(), values.max())
+        ax.axvspan(*ends, color=BLUE, alpha=0.1, linewidth=0, label="Interval")
     ax.ticklabel_format(axis="y", useOffset=False)
     _lay_axis(ax, "x", parameter, values)
     return ax

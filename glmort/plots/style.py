@@ -24,4 +24,7 @@ def prepared(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 def legend_above(ax: Axes) -> None:
     """Put the legend where it covers no data."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    tight = {"columnspacing": 1, "handletextpad": 0.4, "handlelength": 1.5, "borderpad": 0}
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", **tight
+    )

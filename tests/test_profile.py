@@ -1,0 +1,173 @@
+"""The engine against direct minimisation of the published formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from independent import HAZARDS, TRUTHS, deviance, lowest_deviance, table
+from scipy import stats
+
+import glmort
+from glmort import ModelError
+
+CHI_SQUARE = stats.chi2.isf(0.05, 1)
+PARAMETERS = [(law, name) for law, truth in TRUTHS.items() for name in truth]
+
+
+@pytest.mark.parametrize("law", TRUTHS)
+@given(factors=st.lists(st.floats(0.85, 1.15), min_size=4, max_size=4))
+def test_a_law_is_recovered_from_its_expected_deaths(law, factors):
+    truth = {name: value * factors[i] for i, (name, value) in enumerate(TRUTHS[law].items())}
+    fit = glmort.graduate(table(law, truth), law, likelihood="poisson")
+    assert fit.params.to_dict() == pytest.approx(truth, rel=1e-5)
+
+
+@pytest.mark.parametrize("law", TRUTHS)
+@given(seed=st.integers(0, 10_000))
+def test_no_fit_is_worse_than_the_truth_or_a_law_that_it_contains(law, seed):
+    data = table(law, seed=seed, lives=1000)
+    contained = {"modified_perks": "perks", "kannisto": "kannisto"}.get(law, "gompertz")
+    rival = min(deviance(data, law, TRUTHS[law]), glmort.graduate(data, contained).deviance)
+    assert glmort.graduate(data, law).deviance <= rival + 1e-8
+
+
+@pytest.mark.parametrize("law", TRUTHS)
+def test_standard_errors_are_those_of_the_joint_information(law):
+    data = table(law, seed=2)
+    fit = glmort.graduate(data, law, likelihood="poisson")
+    params, age = fit.params.to_dict(), data["age"].to_numpy() + 0.5
+    # Complex-step derivatives are exact to rounding.
+    slopes = np.array(
+        [HAZARDS[law](age, **{**params, n: v + 1e-30j}).imag / 1e-30 for n, v in params.items()]
+    )
+    weights = data["exposure"].to_numpy() / HAZARDS[law](age, **params)
+    covariance = np.linalg.inv(slopes * weights @ slopes.T)
+    assert fit.cov_params().to_numpy() == pytest.approx(covariance, rel=1e-6, abs=0)
+    assert fit.bse.to_numpy() == pytest.approx(np.sqrt(covariance.diagonal()), rel=1e-6, abs=0)
+    leverage = weights * np.einsum("ic,ij,jc->c", slopes, covariance, slopes)
+    assert fit.fitted["leverage"].to_numpy() == pytest.approx(leverage, rel=1e-6)
+    band = fit.predict(age)
+    spread = np.sqrt(leverage / weights) * stats.norm.isf(0.025)
+    assert np.log(band["high"] / band["hazard"]).tolist() == pytest.approx(
+        list(spread / band["hazard"])
+    )
+
+
+@pytest.mark.parametrize(("law", "name"), PARAMETERS)
+def test_any_parameter_can_be_fixed(law, name):
+    data, value = table(law, seed=3), 1.02 * TRUTHS[law][name]
+    fit = glmort.graduate(data, law, fixed={name: value})
+    assert fit.params[name] == pytest.approx(value, rel=1e-12)
+    assert (fit.bse[name], fit.df_resid) == (0, 52 - len(TRUTHS[law]))
+    assert fit.deviance == pytest.approx(deviance(data, law, fit.params.to_dict()))
+    assert fit.deviance == pytest.approx(lowest_deviance(data, law, TRUTHS[law], **{name: value}))
+    assert fit.glm.deviance == pytest.approx(fit.deviance, rel=1e-8)
+    assert "fixed" in fit.summary()
+
+
+@pytest.mark.parametrize("law", TRUTHS)
+def test_every_parameter_can_be_fixed_at_once(law):
+    data = table(law, seed=3)
+    fit = glmort.graduate(data, law, fixed=TRUTHS[law])
+    assert (fit.deviance, fit.df_resid) == (pytest.approx(deviance(data, law, TRUTHS[law])), 51)
+    assert "51 degrees of freedom" in fit.summary()
+
+
+@pytest.mark.parametrize(
+    ("law", "name", "tolerance"),
+    [
+        ("makeham", "alpha", 1e-4),
+        ("perks", "a", 1e-4),
+        ("modified_perks", "alpha", 1e-4),
+        ("modified_perks", "a", 1e-4),
+        # These take the deviance as quadratic at each kappa.
+        ("perks", "b", 0.02),
+        ("gompertz_ig", "b", 0.02),
+        ("gompertz_ig", "p", 0.02),
+    ],
+)
+def test_an_interval_ends_where_the_profile_meets_the_cut(law, name, tolerance):
+    data = table(law, seed=4)
+    fit = glmort.graduate(data, law)
+    gap = fit.scale * stats.f.isf(0.1, 1, fit.df_resid)
+    for end in fit.conf_int(alpha=0.1).loc[name]:
+        rise = lowest_deviance(data, law, fit.params, **{name: end}) - fit.deviance
+        assert rise == pytest.approx(gap, rel=tolerance)
+
+
+def test_the_curve_is_the_deviance_with_a_held():
+    data = table("perks", seed=5)
+    fit = glmort.graduate(data, "perks")
+    curve = fit.profile("a", [0.3, 1, np.inf]).curve
+    by_hand = [lowest_deviance(data, "perks", fit.params, a=a) for a in (0.3, 1)]
+    by_hand.append(lowest_deviance(data, "gompertz", TRUTHS["gompertz"]))
+    assert curve["deviance"].tolist() == pytest.approx(by_hand)
+    default = fit.profile()
+    assert default.curve["deviance"].min() == pytest.approx(fit.deviance)
+    assert default.curve["deviance"].iloc[[0, -1]].min() > default.cut
+
+
+def test_two_parameters_give_a_surface():
+    data = table("modified_perks", seed=5)
+    fit = glmort.graduate(data, "modified_perks")
+    surface = fit.profile().curve
+    assert len(surface) == surface["alpha"].nunique() * surface["a"].nunique() > 900
+    corner = surface.iloc[-1]
+    by_hand = lowest_deviance(
+        data, "modified_perks", fit.params, alpha=corner["alpha"], a=corner["a"]
+    )
+    assert corner["deviance"] == pytest.approx(by_hand)
+    assert fit.profile().tests["against"].to_dict() == {"alpha": "Perks", "a": "Makeham"}
+
+
+def test_the_boundary_test_halves_the_tail():
+    data = table("perks", seed=6, lives=300)
+    fit = glmort.graduate(data, "perks", likelihood="poisson")
+    fall = lowest_deviance(data, "gompertz", TRUTHS["gompertz"]) - fit.deviance
+    test = fit.profile().tests.loc["a"]
+    assert [test["statistic"], test["p_value"]] == pytest.approx([fall, stats.chi2.sf(fall, 1) / 2])
+
+
+def test_rates_that_bend_upward_give_gompertz_on_the_boundary():
+    data = table("makeham")
+    fit, gompertz = (
+        glmort.graduate(data, law, likelihood="poisson") for law in ("perks", "gompertz")
+    )
+    low, high = fit.conf_int().loc["a"]
+    assert (fit.status, fit.params["a"], high) == ("boundary", np.inf, np.inf)
+    assert fit.hazard(65.5) == pytest.approx(gompertz.hazard(65.5))
+    held = glmort.graduate(data, "perks", fixed={"a": low})
+    assert held.deviance - fit.deviance == pytest.approx(CHI_SQUARE, abs=1e-4)
+    assert "where the law is Gompertz" in fit.summary()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_lower_of_two_inverse_gaussian_minima_is_found(seed):
+    data = table("gompertz", seed=seed, lives=2000)
+    fit = glmort.graduate(data, "gompertz_ig")
+    scan = [
+        glmort.graduate(data, glmort.glm.GompertzIGLink(kappa))
+        for kappa in np.geomspace(0.01, 1e6, 33)
+    ]
+    assert fit.deviance <= min(each.deviance for each in scan) + 1e-8
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"law": "gomperts"}, "Unknown law 'gomperts'. Choose from: gompertz"),
+        ({"likelihood": "normal"}, "Unknown likelihood"),
+        ({"ages": (100, 60)}, "youngest and oldest"),
+        ({"fixed": {"c": 1}}, "no parameter 'c' to fix. Choose from: a, b, p"),
+        ({"fixed": {"a": 0}}, "a = 0 is not allowed"),
+        ({"fixed": {"p": "steep"}}, "Give a finite number"),
+    ],
+)
+def test_bad_options_say_what_to_give(small, options, message):
+    with pytest.raises(ModelError, match=message):
+        glmort.graduate(small, **{"law": "perks", **options})
+
+
+def test_a_law_with_no_link_parameter_has_no_profile(small):
+    with pytest.raises(ModelError, match="no profile"):
+        glmort.graduate(small, "gompertz").profile()
