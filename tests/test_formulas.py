@@ -63,6 +63,11 @@ def test_a_formula_in_age_alone_is_the_named_law(women):
     pd.testing.assert_frame_equal(named.predict([55, 110]), written.predict([55, 110]))
 
 
+def test_a_constant_hazard_is_the_overall_rate(small):
+    fit = glmort.graduate(small, "gompertz", formula="~ 1")
+    assert fit.hazard([20, 90]).tolist() == pytest.approx([111 / 2520] * 2)
+
+
 def test_unused_columns_are_pooled_and_said_to_be(portfolio):
     fit = glmort.graduate(portfolio, "perks", formula="~ age + sex", ages=(60, 90))
     assert "Summed 744 rows into 62 cells, over duration, period." in fit.notes

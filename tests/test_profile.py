@@ -120,12 +120,15 @@ def test_two_parameters_give_a_surface():
     assert fit.profile().tests["against"].to_dict() == {"alpha": "Perks", "a": "Makeham"}
 
 
-def test_the_boundary_test_halves_the_tail():
+@pytest.mark.parametrize(("law", "ends"), [("perks", 1), ("gompertz_ig", 2)])
+def test_the_boundary_test_takes_half_the_tail_for_each_end_that_is_gompertz(law, ends):
     data = table("perks", seed=6, lives=300)
-    fit = glmort.graduate(data, "perks", likelihood="poisson")
+    fit = glmort.graduate(data, law, likelihood="poisson")
     fall = lowest_deviance(data, "gompertz", TRUTHS["gompertz"]) - fit.deviance
-    test = fit.profile().tests.loc["a"]
-    assert [test["statistic"], test["p_value"]] == pytest.approx([fall, stats.chi2.sf(fall, 1) / 2])
+    test = fit.profile().tests.iloc[0]
+    assert [test["statistic"], test["p_value"]] == pytest.approx(
+        [fall, stats.chi2.sf(fall, 1) * ends / 2]
+    )
 
 
 def test_rates_that_bend_upward_give_gompertz_on_the_boundary():

@@ -105,6 +105,11 @@ def test_the_implied_frailty_gives_the_fitted_population(law):
 def test_the_summary_prints_the_frailty():
     fit = glmort.graduate(table("perks"), "perks", likelihood="poisson")
     assert "delta = 5.8333, coefficient of variation 0.4140, inflection age 94.17" in fit.summary()
+    assert "do not show" not in fit.summary()
+    assert (
+        "do not show"
+        in glmort.graduate(table("perks", lives=100), "perks", likelihood="poisson").summary()
+    )
     with pytest.raises(ModelError, match="No frailty model"):
         glmort.graduate(table("perks"), "logit").implied_frailty()
 

@@ -54,6 +54,8 @@ class Parameter:
     simpler: str | None = None
     reciprocal: str | None = None
     _trials: Callable[[RateRange], Array] | None = field(default=None, repr=False)
+    # At how many ends of its range the simpler law lies: each is a chance to beat that law.
+    _simpler_ends: int = field(default=1, repr=False)
 
     def __post_init__(self) -> None:
         if not self.lower < self.upper:

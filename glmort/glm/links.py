@@ -174,7 +174,7 @@ class GompertzIGLink(MortalityLink):
     0.5
     """
 
-    parameters = (Parameter("kappa", simpler="Gompertz", _trials=_bend_trials),)
+    parameters = (Parameter("kappa", simpler="Gompertz", _trials=_bend_trials, _simpler_ends=2),)
     expression = "exp(eta) / sqrt(1 + {kappa} * exp(eta))"
 
     def hazard(self, eta: Array, kappa: Any) -> Array:

@@ -85,7 +85,7 @@ class FormulaDesign:
                 f"The formula {self._formula.text!r} cannot be evaluated: {problem}."
             ) from error
 
-    def _data(self, age: Array, covariates: Covariates) -> dict[str, Any]:
+    def _data(self, age: Array, covariates: Covariates) -> pd.DataFrame:
         data: dict[str, Any] = {"age": age}
         for name, values in covariates.items():
             if name in self._levels:
@@ -100,17 +100,13 @@ class FormulaDesign:
                 data[name] = values.astype(np.int64 if name in self._integers else float)
             else:
                 data[name] = values
-        return data
+        return pd.DataFrame(data)
 
     def _evaluate(self, age: Array, covariates: Covariates) -> Array:
         data = self._data(age, covariates)
         with self._explained():
-            matrix = (
-                np.asarray(patsy.build_design_matrices([self._info], data, "raise")[0])
-                if (self._info.factor_infos)
-                else np.ones((len(age), 1))
-            )
-        matrix = matrix[:, self._first_column :]
+            (built,) = patsy.build_design_matrices([self._info], data, "raise")
+        matrix = np.asarray(built)[:, self._first_column :]
         if (bad := np.argwhere(~np.isfinite(matrix))).size:
             row, column = bad[0]
             raise ModelError(

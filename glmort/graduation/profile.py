@@ -113,7 +113,8 @@ class Profile:
 
         Columns are against, deviance (the simpler law's), statistic and p_value. The null
         distribution is 0 half the time, and otherwise chi-square(1), or F(1, df) under
-        quasi-likelihood.
+        quasi-likelihood. Gompertz-inverse Gaussian is Gompertz at both ends of its range,
+        so its p-value is twice that.
         """
         solution, rows = self._solution, {}
         table, estimates = solution.table, solution.estimates
@@ -126,9 +127,10 @@ class Profile:
                 deviance = fit_tables(simpler).deviance[0]
                 with np.errstate(divide="ignore", invalid="ignore"):
                     statistic = np.maximum(deviance - self.deviance, 0) / estimates.scale[0]
-                chance = special.chdtrc(1, statistic) / 2
+                chance = special.chdtrc(1, statistic)
                 if table.overdispersed:
-                    chance = special.fdtrc(1, estimates.df_resid[0], statistic) / 2
+                    chance = special.fdtrc(1, estimates.df_resid[0], statistic)
+                chance *= parameter._simpler_ends / 2
             rows[parameter.label] = [parameter.simpler, deviance, statistic, chance]
         columns = ["against", "deviance", "statistic", "p_value"]
         return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)

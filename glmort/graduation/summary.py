@@ -141,6 +141,10 @@ def frailty_sentences(solution: Solution) -> list[str]:
         sentences.append(
             "The amount of frailty follows from a fixed parameter; it is not estimated."
         )
+    elif solution.theta[-1] > 0 and not solution.estimates.intervals[0, -1, 0] > 0:
+        sentences.append(
+            "The data do not show that there is any frailty: its interval includes none."
+        )
     if isinstance(law, laws.ModifiedPerks):
         sentences.append("The Makeham term alpha is outside the frailty.")
     sentences.append(
