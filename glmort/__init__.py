@@ -15,10 +15,10 @@ from glmort._version import __version__
 from glmort.errors import DataError, FitError, GlmortError, ModelError
 
 if TYPE_CHECKING:
-    from glmort import datasets, diagnostics, glm, laws, plots
+    from glmort import datasets, diagnostics, glm, laws, plots, tables
     from glmort.experience import Experience
     from glmort.graduation import Graduation, Graduations, graduate, graduate_each
-    from glmort.io import read
+    from glmort.io import list_tables, read, read_records, read_table, write
     from glmort.reporting import report
 
 __all__ = [
@@ -36,9 +36,14 @@ __all__ = [
     "graduate",
     "graduate_each",
     "laws",
+    "list_tables",
     "plots",
     "read",
+    "read_records",
+    "read_table",
     "report",
+    "tables",
+    "write",
 ]
 
 _HOMES = {
@@ -47,7 +52,11 @@ _HOMES = {
     "Graduations": "graduation",
     "graduate": "graduation",
     "graduate_each": "graduation",
+    "list_tables": "io",
     "read": "io",
+    "read_records": "io",
+    "read_table": "io",
+    "write": "io",
     "report": "reporting",
 }
 

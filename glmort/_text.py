@@ -2,6 +2,7 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -65,8 +66,21 @@ def columns(rows: Sequence[Sequence[str]], align: str) -> list[str]:
     ]
 
 
-def progress(items: Iterable[Any] | None = None, **options: Any) -> Any:
-    """Return a progress bar over groups, which shows only on a terminal and after a second."""
+def wrapped(sentences: Iterable[str], bullet: str = "") -> list[str]:
+    """Wrap sentences to the width of a summary."""
+    wrapper = textwrap.TextWrapper(
+        100, bullet, " " * len(bullet), break_on_hyphens=False, break_long_words=False
+    )
+    return [line for sentence in sentences for line in wrapper.wrap(sentence)]
+
+
+def paragraphs(blocks: Iterable[Sequence[str]]) -> Text:
+    """Join blocks of lines, with an empty line between those that hold any."""
+    return Text("\n\n".join("\n".join(block) for block in blocks if block))
+
+
+def progress(items: Iterable[Any] | None = None, unit: str = "groups", **options: Any) -> Any:
+    """Return a progress bar, which shows only on a terminal and after a second."""
     from tqdm import tqdm
 
-    return tqdm(items, unit=" groups", disable=None, delay=1, leave=False, **options)
+    return tqdm(items, unit=f" {unit}", disable=None, delay=1, leave=False, **options)

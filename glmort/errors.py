@@ -19,6 +19,10 @@ class DataError(GlmortError):
     """The data cannot be read, or cannot be used as they stand."""
 
 
+class PublishedTableError(DataError):
+    """The file holds published tables, where deaths and exposures were expected."""
+
+
 class ModelError(GlmortError):
     """The law, formula or options do not describe a model that can be fitted."""
 

@@ -33,6 +33,15 @@ def hmd(shared):
 
 
 @pytest.fixture
+def save(tmp_path):
+    def write(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
 def small():
     return pd.DataFrame(
         {

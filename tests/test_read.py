@@ -1,45 +1,11 @@
-import numpy as np
-import pandas as pd
+import math
+
 import pytest
 
 import glmort
 from glmort import DataError
 
 CLEAN = "age,deaths,exposure,sex\n60,10.5,1000,male\n70,22,800.25,female\n"
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(content, name="data.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
-def hmd_text(title, rows):
-    head = f"{title}, \tLast modified: 01 Jan 2020\n\n" if title else ""
-    return head + "  Year   Age   Female   Male   Total\n" + "".join(f"  {row}\n" for row in rows)
-
-
-DEATHS = [
-    "1925-  109  1.00  2.00  3.00",
-    "1925+  109  4.00  .  .",
-    "1925+  110+  5.00  6.00  11.00",
-]
-EXPOSURES = [
-    "1925-  109  10.0  20.0  30.0",
-    "1925+  109  40.0  .  .",
-    "1925+  110+  50.0  60.0  110.0",
-]
-
-
-@pytest.fixture
-def pair(save):
-    return (
-        save(hmd_text("Utopia, Deaths (period 1x1)", DEATHS), "d.txt"),
-        save(hmd_text("Utopia, Exposure to risk (period 1x1)", EXPOSURES), "e.txt"),
-    )
 
 
 @pytest.mark.parametrize(
@@ -73,6 +39,22 @@ def test_a_csv_as_people_save_it(save, content):
         ("<!DOCTYPE html>\n<html><body>Log in</body></html>", "this is a web page, not a table"),
         (b"%PDF-1.7", "this is a PDF"),
         ("age,deaths,exposure\n", "no rows of data"),
+        ("60,10,1000\n70,22,800\n", "no column of age"),
+        ("id,deaths,exposure\n1,10,1000\n2,22,800\n", "no column named age"),
+        (",years old,deaths,exposure\n0,60,10,1000\n1,70,22,800\n", "no column named age"),
+        ("age,Dx,deaths,exposure\n60,1,2,3\n", "both 'Dx' and 'deaths' could be the deaths"),
+        ("age,deaths,exposure,\n60,10,1,000\n", "line 2: the row has 4 cells"),
+        ("age,deaths,exposure\n6o,10,1000\n70,22,800\n", "line 2: '6o' is not an age"),
+        ("age,qx\n60,8.1\n70,22.5\n", "per 100 or per 1,000"),
+        ("entry,exit,died\n60,61,0\n", "records of single lives"),
+        (CLEAN + "80,35\n", "line 4: the row has 2 cells"),
+        (CLEAN + "05-Sep,35,500,male\n", "line 4: .*made a date of a band"),
+        (CLEAN + ",35,500,male\n", "line 4: the age is missing"),
+        (CLEAN + '80,35,500,"male\n90,1,2,male\n', "line 4: .*quotation mark"),
+        (
+            CLEAN.replace("female", "\u0436\u0435\u043d\u0441\u043a\u0438\u0439").encode("cp1251"),
+            "line 3: .*encoding=",
+        ),
         ("age,deaths,size\n60,1,2\n", "no column named exposure"),
         ("age,deaths,deaths,exposure\n60,1,2,3\n", "two columns named 'deaths'"),
         (CLEAN + "80,many,500,male\n", "line 4: 'many' is not a number"),
@@ -91,38 +73,90 @@ def test_a_fitted_fault_names_the_file_and_line(save):
         glmort.graduate(glmort.read(save(CLEAN + "\n80,-1,500,male\n")), "gompertz")
 
 
-def test_an_hmd_pair_counts_nothing_twice_and_keeps_gaps(pair):
-    frame = glmort.read(*pair).to_frame()
-    assert frame["year"].tolist() == ["1925-", "1925+", "1925+"] * 2
-    assert frame["sex"].tolist() == ["female"] * 3 + ["male"] * 3
-    assert frame["width"].tolist() == [1, 1, np.inf] * 2
-    np.testing.assert_equal(frame["deaths"].to_numpy(), [1, 4, 5, 2, np.nan, 6])
-    pd.testing.assert_frame_equal(glmort.read(*pair[::-1]).to_frame(), frame)
+def test_options_settle_what_is_ambiguous(save):
+    file = save("years old;K;Vol;plan\n60;10;1.000;\u043f\u043b\u0430\u043d\n".encode("cp1251"))
+    for columns in (
+        {"age": "years old", "deaths": "K", "exposure": "vol"},
+        {"years old": "age", "K": "deaths", "Vol": "exposure"},
+    ):
+        frame = glmort.read(file, columns=columns, decimal=",", encoding="cp1251").to_frame()
+        assert frame.to_numpy().tolist() == [[60, 10, 1000, "\u043f\u043b\u0430\u043d"]]
+    with pytest.raises(DataError, match=r"sex=S in columns= .* names no column"):
+        glmort.read(save(CLEAN), columns={"sex": "S"})
 
 
 @pytest.mark.parametrize(
-    ("title", "message"),
+    ("label", "band"),
     [
-        ("Erewhon, Exposure to risk (period 1x1)", "d.txt is for Utopia, but x.txt is for Erewhon"),
-        ("Utopia, Exposure to risk (cohort 1x1)", "period 1x1, but x.txt is for cohort 1x1"),
-        ("Utopia, Deaths (period 1x1)", "both hold deaths"),
-        ("Utopia, Population size (abridged)", "population size"),
+        ("<1", (0, 1)),
+        ("< 1 year", (0, 1)),
+        ("unter 5 Jahre", (0, 5)),
+        ("0 Jahre", (0, 1)),
+        ("60.00", (60, 1)),
+        ("60-64", (60, 5)),
+        ("60 \u2013 64 years", (60, 5)),
+        ("[60,65)", (60, 5)),
+        ("60 bis unter 65 Jahre", (60, 5)),
+        ("Y60", (60, 1)),
+        ("Y_GE85", (85, math.inf)),
+        ("85+", (85, math.inf)),
+        ("100+ years", (100, math.inf)),
+        ("85 and over", (85, math.inf)),
+        ("[85,Inf)", (85, math.inf)),
     ],
 )
-def test_an_hmd_mismatch(pair, save, title, message):
-    with pytest.raises(DataError, match=message):
-        glmort.read(pair[0], save(hmd_text(title, EXPOSURES), "x.txt"))
+def test_ages_as_people_write_them(save, label, band):
+    row = glmort.read(save(f"age,deaths,exposure\n{label},1,10\n")).to_frame().iloc[0]
+    assert (row["age"], row.get("width", 1)) == band
 
 
-def test_an_untitled_hmd_file_takes_the_other_role(pair, save):
-    experience = glmort.read(pair[1], save(hmd_text(None, DEATHS), "x.txt"))
-    pd.testing.assert_frame_equal(experience.to_frame(), glmort.read(*pair).to_frame())
-    assert "x.txt has no title, and was taken to hold the deaths." in experience.notes
+@pytest.mark.parametrize(
+    ("ages", "widths"),
+    [
+        (["60-65", "65-70", "70-75", "75+"], [5, 5, 5, math.inf]),
+        (["0", "1", "5", "10", "15"], [1, 4, 5, 5, math.inf]),
+    ],
+)
+def test_bands_that_only_their_neighbours_explain(save, ages, widths):
+    file = save("age,deaths,exposure\n" + "".join(f"{age},1,10\n" for age in ages))
+    assert glmort.read(file).to_frame()["width"].tolist() == widths
 
 
-def test_real_hmd_totals(shared, hmd):
-    for name, column in (("Deaths", "deaths"), ("Exposures", "exposure")):
-        path = shared / "data" / "hmd" / f"BEL.{name}_1x1.txt"
-        raw = pd.read_csv(path, sep=r"\s+", skiprows=2, na_values=".")
-        totals = hmd("BEL").to_frame().groupby("sex")[column].sum()
-        assert totals.tolist() == pytest.approx([raw["Female"].sum(), raw["Male"].sum()], rel=1e-12)
+@pytest.mark.parametrize(
+    ("header", "row", "options", "deaths", "kind"),
+    [
+        ("age,mx,Ex", "60,0.2,100", {}, 20, "central"),
+        ("age,qx,lives", "60,0.2,100", {}, 20, "initial"),
+        ("age,q,ETR", "60,0.2,100", {"exposure": "central"}, -100 * math.log(0.8), "central"),
+        ("age,mx,Initial exposure", "60,0.5,100", {}, 40, "initial"),
+        ("age,Deaths,Rate per 1000", "60,20,200", {}, 20, "central"),
+        ("age,Death rate,Population (thousands)", "60,20%,0.1", {}, 20, "central"),
+        ("age,qx,Dx,Ex,lx,dx,ex", "60,0.3,20,100,9,3,7", {}, 20, "central"),
+    ],
+)
+def test_any_two_of_deaths_exposure_and_rate(save, header, row, options, deaths, kind):
+    experience = glmort.read(save(f"{header}\n{row}\n"), **options)
+    assert experience.to_frame().to_numpy().tolist() == [pytest.approx([60, deaths, 100])]
+    assert experience.exposure == kind
+
+
+def test_conventions_in_names_are_kept_and_not_overridden(save):
+    file = save("Age nearest birthday,deaths,initial_exposure\n60,1,10\n")
+    assert (glmort.read(file).age_basis, glmort.read(file).exposure) == ("nearest", "initial")
+    with pytest.raises(DataError, match="name says initial, but central"):
+        glmort.read(file, exposure="central")
+
+
+def test_a_life_tables_columns_are_not_an_experience(save):
+    experience = glmort.read(
+        save("age,mx,qx,lx,dx,ex\n60,0.01,0.00995,1000,10,20\n61,0.02,0.0198,990,20,19\n")
+    )
+    assert experience.to_frame()["rate"].tolist() == [0.01, 0.02]
+    with pytest.raises(DataError, match=r"rates only\. A likelihood needs deaths and exposure"):
+        glmort.graduate(experience, "gompertz")
+
+
+def test_names_and_cells_are_never_evaluated(save):
+    file = save('age,deaths,exposure,"1/0 ""x"" {y}",self\n60,1,10,=1/0,`a`\n61,2,10,@b,`a`\n')
+    chosen = glmort.read(file).select(**{'1/0 "x" {y}': "=1/0", "self": "`a`"})
+    assert chosen.to_frame()["deaths"].tolist() == [1]

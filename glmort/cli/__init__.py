@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from glmort._version import __version__
-from glmort.cli.graduate import graduate
+from glmort.cli import exposure, graduate, inspect
 
 __all__ = ["app"]
 
@@ -15,7 +15,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command(no_args_is_help=True)(graduate)
+for _command in (graduate.graduate, inspect.inspect, exposure.exposure):
+    app.command(no_args_is_help=True)(_command)
 
 
 def _show_version(asked: bool) -> None:

@@ -3,29 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import glmort
-from glmort.cli import options
-from glmort.cli.output import errors_explained, show, show_json
-from glmort.errors import DataError, FitError
-
-
-def _load(files: list[Path] | None, dataset: str | None, **conventions: Any) -> Any:
-    if bool(files) == (dataset is not None):
-        raise DataError("Give either data files or --dataset annuitants.")
-    if dataset is None:
-        return glmort.read(*files or (), **conventions)
-    if conventions != {"exposure": "central", "age_basis": None}:
-        raise DataError("A dataset has its own conventions. Leave out --exposure and --age-basis.")
-    return glmort.datasets.load(dataset)
+from glmort.cli import inputs, options
+from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.errors import FitError
 
 
 def graduate(
-    files: Annotated[
-        list[Path] | None,
-        Argument(metavar="FILE", help="A CSV, or HMD deaths and exposures in either order."),
-    ] = None,
+    files: inputs.Files = None,
     law: Annotated[
         str,
         Option(
@@ -36,13 +23,9 @@ def graduate(
     ages: Annotated[
         str | None, Option(metavar="LOW-HIGH", help="The ages to fit, both ends included.")
     ] = None,
-    where: Annotated[
-        list[str] | None,
-        Option(
-            metavar="COLUMN=VALUE",
-            help="Keep these rows: sex=male, year=1981,1991 or year=1980-1989. Repeatable.",
-        ),
-    ] = None,
+    where: inputs.Where = None,
+    pool: inputs.Pool = None,
+    cohorts: inputs.Cohorts = False,
     by: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Fit each group apart. Repeatable.")
     ] = None,
@@ -58,20 +41,22 @@ def graduate(
     open_group: Annotated[
         bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
     ] = False,
-    exposure: Annotated[str, Option(metavar="KIND", help="central or initial.")] = "central",
-    age_basis: Annotated[
-        str | None,
-        Option(metavar="BASIS", help="Age last (the default), nearest or next birthday."),
-    ] = None,
+    exposure: inputs.Exposure = None,
+    age_basis: inputs.AgeBasis = None,
+    sheet: inputs.Sheets = None,
+    column: inputs.Columns = None,
+    decimal: inputs.Decimal = None,
+    encoding: inputs.Encoding = None,
     variance_ratio: Annotated[
         float,
         Option(metavar="NUMBER", help="A known factor on the variance, for the graduation tests."),
     ] = 1.0,
-    dataset: Annotated[
-        str | None, Option(metavar="NAME", help="Use bundled, simulated data: annuitants.")
-    ] = None,
+    dataset: inputs.Dataset = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON in place of text.")] = False,
+    output: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the fitted rates: .csv, .xlsx or .xml.")
+    ] = None,
+    as_json: inputs.Json = False,
 ) -> None:
     """Fit a mortality law to deaths and exposures, and test the fit."""
     with errors_explained():
@@ -82,8 +67,10 @@ def graduate(
             "likelihood": likelihood,
             "open_group": open_group,
         }
-        experience = _load(files, dataset, exposure=exposure, age_basis=age_basis)
-        experience = options.selected(experience, where)
+        check_outputs([report, output], files)
+        reading = inputs.reading(sheet, column, decimal, encoding)
+        experience = inputs.load(files, dataset, exposure=exposure, age_basis=age_basis, **reading)
+        experience = inputs.shaped(experience, where, cohorts, pool)
         from glmort.cli.records import fit_record, group_records
 
         tests = {"variance_ratio": variance_ratio}
@@ -98,8 +85,10 @@ def graduate(
         else:
             result = glmort.graduate(experience, law, **model)
             printed = fit_record(result, tests) if as_json else result.summary(**tests)
+        if output is not None:
+            glmort.write(result, output)
         if report is not None:
             glmort.report(result, report, **tests)
     (show_json if as_json else show)(printed)
-    if report is not None and not as_json:
-        show(f"\nWrote {report}")
+    if not as_json:
+        show_written([output, report])

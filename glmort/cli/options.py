@@ -61,12 +61,35 @@ def grouping(texts: Iterable[str] | None, known: list[str]) -> list[str]:
     return [column_named(name.strip(), known) for name in names]
 
 
-def selected(experience: "Experience", texts: Iterable[str] | None) -> "Experience":
-    """Apply each --where. A value is a label, a list with commas, or a range of numbers."""
-    known = ["age", *experience.covariates]
+def conditions_in(texts: Iterable[str] | None, known: list[str]) -> dict[str, list[str]]:
+    """Read each --where."""
     conditions: dict[str, list[str]] = {}
     for name, values in pairs(texts, "--where", "sex=male").items():
         conditions.setdefault(column_named(name, known), []).extend(values)
+    return conditions
+
+
+def single_values(texts: Iterable[str] | None, option: str, example: str) -> dict[str, str]:
+    """Read options of the form NAME=VALUE, in which each name comes once."""
+    found = pairs(texts, option, example)
+    if repeated := [name for name, values in found.items() if len(values) > 1]:
+        raise ModelError(f"{option} names {label(repeated[0])} twice. Give it once.")
+    return {name: values[0] for name, values in found.items()}
+
+
+def pooled(experience: "Experience", texts: Iterable[str] | None) -> "Experience":
+    """Apply each --pool. A value is a width, or bands with commas between."""
+    for name, values in pairs(texts, "--pool", "year=5").items():
+        bands = ",".join(values).split(",")
+        width = len(bands) == 1 and bands[0].isdecimal() and len(bands[0]) < 4
+        name = column_named(name, ["age", *experience.covariates])
+        experience = experience.pool(**{name: int(bands[0]) if width else bands})
+    return experience
+
+
+def selected(experience: "Experience", conditions: dict[str, list[str]]) -> "Experience":
+    """Apply conditions. A value is a label, a list with commas, or a range of numbers."""
+    known = ["age", *experience.covariates]
     for name, values in conditions.items():
         experience._require(name, known, "select on")
         column = experience._frame[name]

@@ -3,13 +3,15 @@
 import json
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import typer
 
-from glmort.errors import GlmortError
+from glmort._text import label
+from glmort.errors import DataError, GlmortError
 
 
 @contextmanager
@@ -26,6 +28,21 @@ def show(text: str) -> None:
     """Print text, spelling out any character that the terminal lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path] | None) -> None:
+    """Refuse an output that cannot be written, before any work is done."""
+    from glmort.io.files import check_output
+
+    targets = [check_output(path, inputs or ()).resolve() for path in outputs if path is not None]
+    if len(set(targets)) < len(targets):
+        raise DataError("Two outputs have the same name. Give each its own.")
+
+
+def show_written(outputs: Sequence[Path | None]) -> None:
+    """Say which files were written."""
+    if written := [label(path) for path in outputs if path is not None]:
+        show(f"\nWrote {' and '.join(written)}")
 
 
 def _plain(value: Any) -> Any:

@@ -6,12 +6,11 @@ import pandas as pd
 from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.ages import parse_age
+from glmort.experience.ages import OLDEST, parse_ages
 from glmort.experience.origin import Origin
 
 REQUIRED = ("age", "deaths", "exposure")
 STANDARD = (*REQUIRED, "width")
-_OLDEST = 150
 
 
 def _named(frame: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -20,6 +19,9 @@ def _named(frame: pd.DataFrame, origin: Origin) -> pd.DataFrame:
     where = f"{origin.name}: there" if origin.files else "There"
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"{where} are two columns named {repeated[0]!r}. Rename or remove one.")
+    if "rate" in names and "deaths" not in names and "exposure" not in names:
+        frame = frame.set_axis(names, axis=1).assign(deaths=np.nan, exposure=np.nan)
+        names = list(frame)
     if missing := [name for name in REQUIRED if name not in names]:
         raise DataError(
             f"{where} is no column named {' or '.join(missing)}; the columns are "
@@ -44,13 +46,13 @@ def _numbers(column: pd.Series, origin: Origin) -> Array:
 
 def _ages(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> tuple[Array, Array]:
     codes, labels = pd.factorize(frame["age"], use_na_sentinel=False)
-    age, width = np.array([parse_age(value) for value in labels])[codes].T
-    if (bad := np.flatnonzero(~((age <= _OLDEST) & (width > 0)))).size:
+    age, width = parse_ages(labels)[:, codes]
+    if (bad := np.flatnonzero(~((age <= OLDEST) & (width > 0)))).size:
         given = frame["age"].iloc[bad[0]]
         found = "missing" if pd.isna(given) else f"'{label(given)}'"
         raise DataError(
             f"{origin.place(frame.index[bad[0]])}: the age is {found}. Give years from 0 to "
-            f"{_OLDEST}, as 60, 60-64, [60, 65) or 100+, or remove the row."
+            f"{OLDEST}, as 60, 60-64, [60, 65) or 100+, or remove the row."
         )
     if "width" in frame:
         stated = _numbers(frame["width"], origin)
@@ -68,11 +70,19 @@ def _ages(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> tuple
     return age, width
 
 
+def has_rates_only(frame: pd.DataFrame) -> bool:
+    """Whether a column named rate stands in for deaths and exposure."""
+    return "rate" in frame and bool(frame[["deaths", "exposure"]].isna().all(axis=None))
+
+
 def standardise(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> pd.DataFrame:
     """Return age, deaths, exposure, the covariates and width, on the frame's own index."""
     frame = _named(frame, origin)
     age, width = _ages(frame, origin, fractions_allowed)
     covariates = [name for name in frame if name not in STANDARD]
+    if has_rates_only(frame):
+        frame = frame.assign(rate=_numbers(frame["rate"], origin))
+        covariates = ["rate", *(name for name in covariates if name != "rate")]
     return frame[[*REQUIRED, *covariates]].assign(
         age=age if (age % 1).any() else age.astype(np.int64),
         deaths=_numbers(frame["deaths"], origin),

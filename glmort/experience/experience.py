@@ -9,8 +9,9 @@ import pandas as pd
 from glmort._text import assignments, counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
+from glmort.experience import cohorts, pooling
 from glmort.experience.ages import AGE_BASES, age_label
-from glmort.experience.columns import STANDARD, standardise
+from glmort.experience.columns import STANDARD, has_rates_only, standardise
 from glmort.experience.origin import Origin
 from glmort.experience.selection import matching
 
@@ -25,7 +26,8 @@ class Experience:
     frame : DataFrame
         Columns ``age``, ``deaths`` and ``exposure``; any others are covariates. An age is a
         single year unless it is written ``"60-64"``, ``"[60, 65)"`` or ``"100+"``, or a
-        ``width`` column gives the years that each row covers.
+        ``width`` column gives the years that each row covers. A column ``rate`` of central
+        rates may stand in for deaths and exposure, though no likelihood can then be fitted.
     exposure : {"central", "initial"}
         Whether the exposure is time lived, or lives at the start of the year.
     age_basis : {"last", "nearest", "next"}, optional
@@ -35,6 +37,8 @@ class Experience:
     ----------
     exposure, age_basis : str
         The conventions.
+    rejected : DataFrame
+        The impossible records that `glmort.read_records` left out, each with its reason.
 
     Examples
     --------
@@ -57,19 +61,19 @@ class Experience:
                 f"Expected an Experience or a DataFrame, not {type(frame).__name__}. "
                 "Open files with glmort.read."
             )
-        if exposure not in ("central", "initial"):
-            raise DataError(f"Unknown exposure {exposure!r}. Choose central or initial.")
-        if age_basis is not None and age_basis not in AGE_BASES:
-            raise DataError(f"Unknown age basis {age_basis!r}. Choose from: {listed(AGE_BASES)}.")
+        check_conventions(exposure, age_basis)
         self.exposure = exposure
         self.age_basis = age_basis or "last"
         self._origin = _origin or Origin()
         self._frame = standardise(frame, self._origin, fractions_allowed=age_basis is not None)
+        self._rates_only = has_rates_only(self._frame)
+        self.rejected = pd.DataFrame({"reason": []})
 
     @property
     def covariates(self) -> list[str]:
         """The names of the columns other than age, deaths, exposure and width."""
-        return [name for name in self._frame if name not in STANDARD]
+        figures = (*STANDARD, "rate") if self._rates_only else STANDARD
+        return [name for name in self._frame if name not in figures]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -114,6 +118,74 @@ class Experience:
             chosen = chosen._take(*matching(chosen._frame[name], wanted))
         return chosen
 
+    def pool(self, /, **bands: Any) -> Self:
+        """Sum years into periods, or ages or durations into bands.
+
+        Parameters
+        ----------
+        **bands
+            For a column of numbers: a width, such as ``5``; the first value of each band, such
+            as ``[0, 1, 5]``, where the last is open; or the bands themselves, as ``(low, high)``
+            or text such as ``"1953-58"`` and ``"5+"``. Rows in no band are left out, with a note.
+
+        Returns
+        -------
+        Experience
+            A pooled covariate holds labels such as ``"1953-1958"``.
+
+        Examples
+        --------
+        >>> import glmort
+        >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+        >>> men.pool(age=10).to_frame()["width"].unique().tolist()
+        [10.0, inf]
+        """
+        pooled = self
+        for name, wanted in bands.items():
+            self._require(name, ["age", *self.covariates], "pool")
+            self._require_counts("Pooling")
+            pooled = pooled._remade(*pooling.pool(pooled._frame, name, wanted))
+        return pooled
+
+    def to_cohorts(self, method: str = "average") -> Self:
+        """Follow each year of birth through data by single age and calendar year.
+
+        Parameters
+        ----------
+        method : {"average", "diagonal"}
+            Those born in year c are aged x in years c + x and c + x + 1. "average" takes the
+            mean of those two cells, and "diagonal" the first alone.
+
+        Returns
+        -------
+        Experience
+            With a column ``cohort`` in place of ``year``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> period = pd.DataFrame({"year": [2000, 2001], "age": 60, "deaths": [4, 6], "exposure": 90})
+        >>> Experience(period).to_cohorts().to_frame()
+           age  deaths  exposure  cohort
+        0   60     5.0      90.0    1940
+        """
+        self._require("year", self.covariates, "derive cohorts from")
+        self._require_counts("Deriving cohorts")
+        return self._remade(*cohorts.from_periods(self._frame, method, self.age_basis))
+
+    def _require_counts(self, purpose: str) -> None:
+        if self._rates_only:
+            raise DataError(
+                f"{self._origin.name} has rates only. {purpose} needs deaths and exposure, because "
+                "a rate does not say how many lives it rests on. Give the exposures too."
+            )
+
+    def _remade(self, frame: pd.DataFrame, notes: list[str]) -> Self:
+        other = copy.copy(self)
+        other._frame = frame
+        other._origin = replace(self._origin, row_noun=None, notes=(*self.notes, *notes))
+        return other
+
     def _require(self, name: str, known: list[str], purpose: str) -> None:
         if name not in known:
             advice = f"Choose from: {listed(known)}." if known else "The data have no covariates."
@@ -139,9 +211,10 @@ class Experience:
         ages = self._frame[["age", "width"]].sort_values(["age", "width"])
         first, last = age_label(*ages.iloc[0]), age_label(*ages.iloc[-1])
         by = f" by {listed(self.covariates)}" if self.covariates else ""
+        kind = "rates only" if self._rates_only else f"{self.exposure} exposure"
         return (
             f"<Experience: {counted(len(self), 'row')}{by}, ages {first} to {last}, "
-            f"{self.exposure} exposure, age {self.age_basis} birthday; {self._origin}>"
+            f"{kind}, age {self.age_basis} birthday; {self._origin}>"
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -151,12 +224,15 @@ class Experience:
             "exposure": self.exposure,
             "age_basis": self.age_basis,
             "origin": asdict(self._origin),
+            "rejected": self.rejected,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
         self._frame, self._origin = state["frame"], Origin(**state["origin"])
         self.exposure, self.age_basis = state["exposure"], state["age_basis"]
+        self._rates_only = has_rates_only(self._frame)
+        self.rejected = state.get("rejected", pd.DataFrame({"reason": []}))
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -165,3 +241,11 @@ def check_format(state: dict[str, Any]) -> None:
         raise DataError(
             f"This pickle has format {state['format']}, from a later glmort. Upgrade to open it."
         )
+
+
+def check_conventions(exposure: str, age_basis: str | None) -> None:
+    """Refuse a kind of exposure or an age basis that does not exist."""
+    if exposure not in ("central", "initial"):
+        raise DataError(f"Unknown exposure {exposure!r}. Choose central or initial.")
+    if age_basis is not None and age_basis not in AGE_BASES:
+        raise DataError(f"Unknown age basis {age_basis!r}. Choose from: {listed(AGE_BASES)}.")

@@ -16,6 +16,8 @@ class Origin:
     row_noun: str | None = "row"
     selection: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    #: Each column as the file names it, and what it was read as.
+    columns: tuple[tuple[str, str], ...] = ()
 
     def place(self, index: Any) -> str:
         """Return "deaths.csv, line 7" or "Row 7"."""

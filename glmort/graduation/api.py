@@ -29,6 +29,7 @@ def _prepare(
             f"This Experience has {data.exposure} exposure and age {data.age_basis} birthday. "
             "Give other conventions to glmort.read or Experience instead."
         )
+    data._require_counts("A likelihood")
     return data, Model(law, covariates=data.covariates, age_basis=data.age_basis, **options)
 
 

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmort._text import Text, assignments, columns, counted, label, listed, number
+from glmort._text import (
+    Text,
+    assignments,
+    columns,
+    counted,
+    label,
+    listed,
+    number,
+    paragraphs,
+    wrapped,
+)
 from glmort._types import Array
 from glmort.errors import FitError
 from glmort.experience import Experience
@@ -18,7 +28,6 @@ from glmort.graduation.fitting import Batch
 from glmort.graduation.model import Model
 from glmort.graduation.result import Graduation
 from glmort.graduation.solution import Solution
-from glmort.graduation.summary import wrapped
 
 
 def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.DataFrame]:
@@ -198,7 +207,7 @@ class Graduations(Mapping[Any, Graduation]):
             ["Failed", *wrapped(self._failure_sentences(), "- ")] if self._reasons else [],
             ["Notes", *wrapped(self.notes, "- ")] if self.notes else [],
         ]
-        return Text("\n\n".join("\n".join(block) for block in blocks if block))
+        return paragraphs(blocks)
 
     def __repr__(self) -> str:
         return f"<{self._headline()}>"

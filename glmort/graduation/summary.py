@@ -1,12 +1,11 @@
 """A graduation in words, for the text summary and the report alike."""
 
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmort import glm, laws
-from glmort._text import Text, assignments, columns, counted, label, number
+from glmort._text import Text, assignments, columns, counted, label, number, paragraphs, wrapped
 from glmort.diagnostics import GraduationTests
 from glmort.experience.ages import AGE_BASES, age_label
 from glmort.graduation.confidence import profiled_names
@@ -18,7 +17,6 @@ from glmort.graduation.solution import Solution
 if TYPE_CHECKING:
     from glmort.graduation.result import Graduation
 
-_WIDTH = 100
 PARAMETER_HEADER = ["std. error", "95% low", "95% high", "interval"]
 
 
@@ -178,23 +176,6 @@ def notes(solution: Solution) -> tuple[str, ...]:
     return tuple(found)
 
 
-def wrapped(sentences: Any, bullet: str = "") -> list[str]:
-    """Wrap sentences to the width of the summary."""
-    indent = " " * len(bullet)
-    return [
-        line
-        for sentence in sentences
-        for line in textwrap.wrap(
-            sentence,
-            _WIDTH,
-            initial_indent=bullet,
-            subsequent_indent=indent,
-            break_on_hyphens=False,
-            break_long_words=False,
-        )
-    ]
-
-
 def as_text(fit: "Graduation", tests: GraduationTests) -> Text:
     """Return the whole summary."""
     solution = fit._solution
@@ -212,4 +193,4 @@ def as_text(fit: "Graduation", tests: GraduationTests) -> Text:
         [repr(tests)],
         ["Notes", *wrapped(fit.notes, "- ")] if fit.notes else [],
     ]
-    return Text("\n\n".join("\n".join(block) for block in blocks if block))
+    return paragraphs(blocks)

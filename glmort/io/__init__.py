@@ -1,5 +1,8 @@
 """Files in and out."""
 
-from glmort.io.reader import read
+from glmort.io.experience.reader import read
+from glmort.io.records.reader import read_records
+from glmort.io.tables.reader import list_tables, read_table
+from glmort.io.writer import write
 
-__all__ = ["read"]
+__all__ = ["list_tables", "read", "read_records", "read_table", "write"]

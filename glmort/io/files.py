@@ -1,11 +1,11 @@
 """Opening inputs, and writing outputs safely."""
 
+import io
 import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 from glmort._text import label
 from glmort.errors import DataError
@@ -22,7 +22,7 @@ def as_path(path: FilePath) -> Path:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[BinaryIO]:
+def opened(path: Path) -> Iterator[io.BufferedIOBase]:
     """Open an input, turning the system's errors into advice."""
     if path.is_dir():
         raise DataError(f"{label(path)}: this is a folder. Name a file in it.")
@@ -33,19 +33,6 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         raise DataError(f"{label(path)}: no such file. Check the path.") from None
     except OSError as error:
         raise DataError(f"{label(path)}: cannot be read ({error.strerror}).") from error
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return a file's content, refusing one that is too large to be a table."""
-    with opened(path) as stream:
-        too_large = os.fstat(stream.fileno()).st_size > MOST_BYTES
-        content = b"" if too_large else stream.read(MOST_BYTES + 1)
-    if too_large or len(content) > MOST_BYTES:
-        raise DataError(
-            f"{label(path)}: the file is over the limit of {MOST_BYTES // 2**20} MB for a table. "
-            "Split it, or load it with pandas and pass the data frame."
-        )
-    return content
 
 
 def check_output(path: FilePath, inputs: Iterable[FilePath]) -> Path:

@@ -1,0 +1,88 @@
+"""The options by which subcommands name their data, and loading what they name."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import glmort
+from glmort.cli import options
+from glmort.errors import DataError
+
+if TYPE_CHECKING:
+    from glmort.experience import Experience
+
+Files = Annotated[
+    list[Path] | None,
+    Argument(metavar="FILE", help="One text file or workbook, or a pair in either order."),
+]
+Dataset = Annotated[
+    str | None, Option(metavar="NAME", help="Use bundled, simulated data: annuitants.")
+]
+Where = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COLUMN=VALUE",
+        help="Keep these rows: sex=male, year=1981,1991 or year=1980-1989. Repeatable.",
+    ),
+]
+Pool = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COLUMN=BANDS", help="Sum into bands: age=5 or year=1953-58,1959-62. Repeatable."
+    ),
+]
+Cohorts = Annotated[bool, Option("--cohorts", help="Derive cohorts from ages and calendar years.")]
+Exposure = Annotated[str | None, Option(metavar="KIND", help="central (the default) or initial.")]
+AgeBasis = Annotated[
+    str | None, Option(metavar="BASIS", help="Age last (the default), nearest or next birthday.")
+]
+Sheets = Annotated[list[str] | None, Option(metavar="NAME", help="A sheet to read. Repeatable.")]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column", "--columns", metavar="ROLE=NAME", help="Name a column, as deaths=D. Repeatable."
+    ),
+]
+Decimal = Annotated[
+    str | None, Option(metavar="MARK", help="The decimal mark, if in doubt: . or ,")
+]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The code page, such as cp1251.")]
+Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
+
+
+def reading(
+    sheet: list[str] | None, column: list[str] | None, decimal: str | None, encoding: str | None
+) -> dict[str, Any]:
+    """Return the arguments that every reader takes."""
+    return {
+        "sheet": sheet[0] if sheet and len(sheet) == 1 else sheet or None,
+        "columns": options.single_values(column, "--column", "deaths=D") or None,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+
+
+def load(files: list[Path] | None, dataset: str | None, **arguments: Any) -> "Experience":
+    """Read files, or a bundled dataset."""
+    if bool(files) == (dataset is not None):
+        raise DataError("Give either data files or --dataset annuitants.")
+    if dataset is None:
+        return glmort.read(*files or (), **arguments)
+    if any(arguments.values()):
+        raise DataError(
+            "A dataset has its own columns and conventions. Leave out the options for files."
+        )
+    return glmort.datasets.load(dataset)
+
+
+def shaped(
+    experience: "Experience", where: list[str] | None, cohorts: bool, pool: list[str] | None
+) -> "Experience":
+    """Select, derive cohorts, select among those, and pool, in that order."""
+    conditions = options.conditions_in(where, ["age", "cohort", *experience.covariates])
+    of_cohorts = {"cohort": conditions.pop("cohort")} if cohorts and "cohort" in conditions else {}
+    experience = options.selected(experience, conditions)
+    if cohorts:
+        experience = options.selected(experience.to_cohorts(), of_cohorts)
+    return options.pooled(experience, pool)

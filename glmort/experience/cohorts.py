@@ -1,0 +1,53 @@
+"""Cohorts from data by age and calendar year."""
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted
+from glmort.errors import DataError
+from glmort.experience.pooling import summed
+
+
+def _check(frame: pd.DataFrame, method: str, age_basis: str) -> None:
+    if method not in ("average", "diagonal"):
+        raise DataError(f"Unknown method {method!r}. Choose average or diagonal.")
+    if "cohort" in frame:
+        raise DataError("The data already have a column named cohort. Select on that.")
+    single_years = frame["year"].dtype.kind in "iuf" and (frame["year"] % 1 == 0).all()
+    single_ages = frame["width"].isin([1, np.inf]).all() and (frame["age"] % 1 == 0).all()
+    if not (single_years and single_ages and age_basis == "last"):
+        raise DataError(
+            "Cohorts need single calendar years, and single ages last birthday. "
+            "Derive them before any pooling."
+        )
+
+
+def from_periods(
+    frame: pd.DataFrame, method: str, age_basis: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the frame by cohort in place of year, and notes on what that did."""
+    _check(frame, method, age_basis)
+    keys, single = (
+        [name for name in frame if name not in ("deaths", "exposure")],
+        frame["width"] == 1,
+    )
+    cells, notes = summed(frame[single].reset_index(drop=True), keys)
+    cells["year"] = (cells["year"] - cells["age"]).astype(np.int64)
+    how = "as year less age"
+    if method == "average":
+        later = cells.assign(year=cells["year"] - 1)
+        both = cells.merge(later, on=keys, suffixes=("", " later"))
+        means = {name: (both[name] + both[f"{name} later"]) / 2 for name in ("deaths", "exposure")}
+        cells, how = (
+            both.assign(**means)[list(frame)],
+            "by averaging the two years that each spends at an age; an age seen in only one is left out",
+        )
+    if cells.empty:
+        raise DataError(
+            "No age is seen in two years running. Give more years, or use the diagonal method."
+        )
+    if not single.all():
+        notes.append(
+            f"Left out {counted(int((~single).sum()), 'row')} for the open age group, which mixes cohorts."
+        )
+    return cells.rename(columns={"year": "cohort"}), [f"Derived cohorts {how}.", *notes]

@@ -1,0 +1,156 @@
+"""Summing years into periods, and ages or durations into bands."""
+
+import math
+import re
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+
+from glmort._text import counted, label, listed
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.experience.ages import age_label
+
+_BAND = re.compile(r"\s*(\d+)\s*(?:(\+)|(?:-|\u2013|/|to)\s*(\d+))?\s*")
+_COUNTS = ["deaths", "exposure"]
+
+
+def _band(given: Any) -> tuple[float, float]:
+    """Return a band's first value and the first beyond it; NaN if it is no band."""
+    if is_list_like(given) and len(given) == 2:
+        given = (
+            f"{label(given[0])}+"
+            if given[1] in (None, math.inf)
+            else f"{label(given[0])}-{label(given[1])}"
+        )
+    if not (match := _BAND.fullmatch(label(given))):
+        return math.nan, math.nan
+    first, is_open, last = match.groups()
+    if last and len(first) == 4 and len(last) == 2:  # 1953-58, or 1998-02
+        last = str(int(first) + (int(last) - int(first)) % 100)
+    return float(first), math.inf if is_open else float(last or first) + 1
+
+
+def _bands(wanted: Any, name: str, start: Array, end: Array) -> Array:
+    """Return the bands as rows of first value and first beyond, in order."""
+    bands = []
+    if isinstance(wanted, Integral) and int(wanted) > 0 and np.isfinite(start).any():
+        firsts = np.unique(start[np.isfinite(end)] // wanted * wanted)
+        opening = start[np.isinf(end)].min(initial=math.inf)
+        bands = [(first, min(first + wanted, opening)) for first in firsts if first < opening]
+        bands += [(opening, math.inf)] * math.isfinite(opening)
+    elif isinstance(wanted, str) or (
+        isinstance(wanted, tuple)
+        and len(wanted) == 2
+        and np.ndim(wanted[0]) == 0
+        and not isinstance(wanted[0], str)
+    ):
+        bands = [_band(wanted)]
+    elif is_list_like(wanted):
+        starts_only = all(isinstance(each, Integral) for each in wanted)
+        bands = list(pairwise([*wanted, math.inf])) if starts_only else sorted(map(_band, wanted))
+    edges = np.array(bands, dtype=float).reshape(-1, 2)
+    if not (
+        len(edges) and (edges[:, 0] < edges[:, 1]).all() and (edges[1:, 0] >= edges[:-1, 1]).all()
+    ):
+        raise DataError(
+            f"{label(name)} cannot be pooled into {label(wanted)}. Give a width such as 5, or "
+            "bands that do not overlap, such as 0, 1-4 and 5+."
+        )
+    return edges
+
+
+def _spans(frame: pd.DataFrame, name: str) -> tuple[Array, Array]:
+    if name == "age":
+        return frame["age"].to_numpy(dtype=float), (frame["age"] + frame["width"]).to_numpy()
+    codes, values = pd.factorize(frame[name], use_na_sentinel=False)
+    spans = np.array([_band(value) for value in values])
+    if np.isnan(spans).any():
+        raise DataError(
+            f"{label(name)} holds '{label(values[np.isnan(spans[:, 0]).argmax()])}', which is not a whole "
+            "number or a band of them. Select the other rows first."
+        )
+    return spans[codes, 0], spans[codes, 1]
+
+
+def summed(frame: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Sum rows with the same keys. A sum with a missing or negative part is missing."""
+    counts = frame[_COUNTS]
+    empty = counts["deaths"].isna() & (counts["exposure"].fillna(0) == 0)
+    faulty = ~(counts >= 0) & ~empty.to_numpy()[:, None]
+    groups = [frame[key] for key in keys]
+    options = {"sort": False, "dropna": False, "observed": True}
+    sums = counts.groupby(groups, **options).sum(min_count=1)
+    spoiled = faulty.groupby(groups, **options).any().to_numpy()
+    notes = [f"Summed over {counted(int(empty.sum()), 'row')} with no figures."] * bool(empty.any())
+    if spoiled.any():
+        notes.append(
+            f"A sum is missing in {counted(int(spoiled.any(axis=1).sum()), 'row')}, as a part is missing or negative."
+        )
+    return sums.mask(spoiled).reset_index()[list(frame)], notes
+
+
+def _pooled_ages(frame: pd.DataFrame, band: Array, start: Array, end: Array) -> pd.DataFrame:
+    """Give each row its band, narrowed to the ages that its group's rows cover."""
+    others = [
+        frame[name]
+        for name in frame
+        if name not in ("age", "width", *_COUNTS) and frame[name].dtype.kind != "f"
+    ]
+    spans = pd.DataFrame({"start": start, "end": end})
+    cell = spans.groupby([band, *others], dropna=False, observed=True).ngroup()
+    ordered = spans.assign(cell=cell).drop_duplicates().sort_values(["cell", "start"])
+    broken = (ordered["cell"].diff() == 0) & (ordered["start"] != ordered["end"].shift())
+    if broken.any():
+        raise DataError(
+            f"The ages before {ordered['start'][broken].iloc[0]:g} have a gap or an overlap, so they "
+            "make no band. Choose bands that the rows fill."
+        )
+    first, beyond = (
+        spans["start"].groupby(cell).transform("min"),
+        spans["end"].groupby(cell).transform("max"),
+    )
+    return frame.assign(age=first.astype(frame["age"].dtype), width=beyond - first)
+
+
+def pool(frame: pd.DataFrame, name: str, wanted: Any) -> tuple[pd.DataFrame, list[str]]:
+    """Return the frame summed into bands of one column, and notes on what that did."""
+    start, end = _spans(frame, name)
+    edges = _bands(wanted, name, start, end)
+    band = np.searchsorted(edges[:, 1], start, side="right").clip(max=len(edges) - 1)
+    inside = (start >= edges[band, 0]) & (end <= edges[band, 1])
+    if (cut := ~inside & (start < edges[band, 1]) & (end > edges[band, 0])).any():
+        row = cut.argmax()
+        raise DataError(
+            f"{label(name)} {age_label(start[row], end[row] - start[row])} lies across the edge of a "
+            "band. Choose bands that hold it whole."
+        )
+    names = [age_label(first, beyond - first) for first, beyond in edges]
+    if unused := sorted(set(range(len(edges))) - set(band[inside].tolist())):
+        raise DataError(
+            f"No row has {label(name)} in {names[unused[0]]}. The data run from {start.min():g} to {start.max():g}."
+        )
+    frame, band, start, end = (
+        frame[inside].reset_index(drop=True),
+        band[inside],
+        start[inside],
+        end[inside],
+    )
+    if name == "age":
+        frame = _pooled_ages(frame, band, start, end)
+    else:
+        if isinstance(wanted, Integral):  # The outer bands are named for the values that they have.
+            names = [
+                age_label(first, beyond - first)
+                for first, beyond in edges.clip(start.min(), end.max())
+            ]
+        frame[name] = pd.Categorical.from_codes(band, names, ordered=True)
+    pooled, notes = summed(frame, [column for column in frame if column not in _COUNTS])
+    outside = (
+        f", leaving out {counted(int((~inside).sum()), 'row')} in none" if not inside.all() else ""
+    )
+    return pooled, [f"Pooled {label(name)} into {listed(names, 8)}{outside}.", *notes]

@@ -1,0 +1,93 @@
+"""From lines of text to cells: finding the separator, and splitting on it."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from glmort.errors import DataError
+from glmort.io.cells.sheet import Row, Sheet
+
+# Spaces also occur inside labels, so they must win clearly. Two stand for a wide gap.
+_SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, " ": 0.7, "  ": 0.7}
+_FIGURE = re.compile(r"[-+]?[.,]?\d+(?:[.,'\u2019/:-]\d+|\s\d{3}\b)*(?:[eE][-+]?\d+)?[+%]?")
+_DECLARED = re.compile(r'"?sep=([^"\n])"?\W*', re.IGNORECASE)
+_BARE_INTERVAL = re.compile(r"(^|,) *(\[\d+, ?(?:\d+|[Ii]nf)\))(?= *(?:,|$))")
+_WIDE_GAP = re.compile(r"\s{2,}")
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 200_000
+
+
+def _prepared(lines: Iterable[str], separator: str) -> Iterable[str]:
+    if separator == " ":
+        return (line.replace("\t", " ").strip() + "\n" for line in lines)
+    if separator == "  ":
+        return (_WIDE_GAP.sub("\t", line.strip()) + "\n" for line in lines)
+    if separator == ",":
+        # [60,65) typed without quotes is still one cell.
+        return (_BARE_INTERVAL.sub(r'\1"\2"', line) if "[" in line else line for line in lines)
+    return lines
+
+
+def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
+    # An unclosed quotation mark swallows the rest of a file, and so this last line too.
+    lines = chain(_prepared(lines, separator), ["\n", "\ufdd0"])
+    reader, start = (
+        csv.reader(lines, delimiter=separator.replace("  ", "\t"), skipinitialspace=True),
+        1,
+    )
+    try:
+        for row in reader:
+            if row and row[-1].endswith("\ufdd0"):
+                if row != ["\ufdd0"]:
+                    raise csv.Error
+                return
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield Row(start, cells)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"{name}, line {start}: a cell runs on without end. "
+            "Look for a quotation mark that is not closed."
+        ) from error
+
+
+def _score(lines: list[str], separator: str) -> tuple[float, int]:
+    """Count the digits that a separator leaves in whole figures, over rows of one width."""
+    digits: Counter[int] = Counter()
+    wordy, pieces = set(), 0
+    try:
+        for _, cells in _split(lines, separator, ""):
+            if len(cells) > 1:
+                count = sum(map(str.isdigit, "".join(filter(_FIGURE.fullmatch, cells))))
+                digits[len(cells)] += count
+                pieces += separator.strip(" ") != ""
+                if not count:
+                    wordy.add(len(cells))
+    except DataError:
+        pass  # The sample may end inside a quoted cell.
+    # A row of words as wide as the figures is a header, which settles a tie.
+    best = max(
+        (count * (1.05 if width in wordy else 1) for width, count in digits.items()), default=0
+    )
+    return _SEPARATORS[separator] * best, pieces
+
+
+def split_lines(lines: Iterator[str], name: str, notes: list[str]) -> Sheet:
+    """Split lines on tabs, semicolons, bars, commas or spaces, as they are needed."""
+    head, sample, size = [], list[str](), 0
+    for line in lines:
+        head.append(line)
+        if line.strip(" \t,;\n"):
+            sample.append(line[:_SAMPLE_CHARACTERS])
+            size += len(line)
+        if len(sample) == _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) > 20):
+            break
+    if not sample:
+        raise DataError(f"{name}: the file is empty. Download or save it again.")
+    if declared := _DECLARED.fullmatch(head[0]):
+        separator, head[0] = declared[1], "\n"
+    else:
+        separator = max(_SEPARATORS, key=lambda each: _score(sample, each))
+    return Sheet(name, _split(chain(head, lines), separator, name), separator, None, notes)

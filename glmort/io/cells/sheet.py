@@ -1,0 +1,53 @@
+"""A file's cells, before anything is made of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+#: The most cells that one table may span, empty ones included.
+MOST_CELLS = 30_000_000
+
+
+class Stored(str):
+    """The text of a number that a workbook stores as a number, so that its marks are sure."""
+
+    __slots__ = ()
+
+
+class Row(NamedTuple):
+    """Trimmed cells, and the line on which they start, counted from 1 as an editor does."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def text(self) -> str:
+        """The cells as one line of words."""
+        return " ".join(" ".join(self.cells).split())
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A text file or one sheet of a workbook. Rows with nothing in them are not kept."""
+
+    file: str
+    rows: Iterable[Row]
+    #: What separates a text file's cells.
+    separator: str | None = None
+    #: A sheet's name in its workbook.
+    tab: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        """The file, and the sheet if it has several."""
+        return self.file if self.tab is None else f"{self.file}, sheet '{self.tab}'"
+
+    @property
+    def row_noun(self) -> str:
+        """What its user calls a row."""
+        return "row" if self.separator is None else "line"
+
+    def place(self, line: int) -> str:
+        """Return "deaths.csv, line 7"."""
+        return f"{self.name}, {self.row_noun} {line}"

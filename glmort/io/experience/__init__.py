@@ -1,0 +1,1 @@
+"""From the pieces of files to one experience."""

@@ -1,0 +1,82 @@
+"""Checking that a block's rows are whole, and that none is a total of others."""
+
+import numpy as np
+
+from glmort._text import counted
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.io.cells.numbers import is_figure, readings
+from glmort.io.cells.sheet import MOST_CELLS, Sheet
+from glmort.io.layout.blocks import Block, Layout
+from glmort.io.layout.labels import is_margin
+
+
+def cells_of(sheet: Sheet, block: Block) -> Array:
+    """Return the cells, refusing a row whose cells cannot be matched to the header's."""
+    header = block.header
+    width = len(header.row.cells)
+    named = max([header.key, *(i for i, cell in enumerate(header.row.cells) if cell)]) + 1
+    if width * len(block.rows) > MOST_CELLS:
+        raise DataError(f"{sheet.name}: the table has over {MOST_CELLS:,} cells. Split it.")
+    grid = np.full((len(block.rows), width), "", dtype=object)
+    # Where the separator also occurs in figures, a cell too many shifts the others.
+    may_shift = sheet.separator in (",", " ")
+    for position, (line, cells) in enumerate(block.rows):
+        spare = cells[named if may_shift else width :]
+        if len(cells) < named or (
+            any(spare) and (sheet.separator == " " or any(map(is_figure, spare)))
+        ):
+            raise DataError(
+                f"{sheet.place(line)}: the row has {counted(len(cells), 'cell')} where the header "
+                f"has {named}. Look for a missing cell, or a separator inside a figure or label."
+            )
+        grid[position, : len(cells)] = cells[:width]
+    return grid
+
+
+def join_pages(layout: Layout) -> None:
+    """Join blocks that only a repeat of the header parts, as at the top of each printed page."""
+    blocks: list[Block] = []
+    for block in layout.blocks:
+        repeat = (
+            blocks and not block.titles and block.header.row.cells == blocks[-1].header.row.cells
+        )
+        if repeat and not any(meaning.role == "value" for meaning in block.header.meanings):
+            blocks[-1].rows += block.rows
+            blocks[-1].unlabelled += block.unlabelled
+        else:
+            blocks.append(block)
+    layout.blocks = blocks
+
+
+def set_aside_flagged_totals(layout: Layout, block: Block) -> None:
+    """Take out rows that a column of notes calls totals, as CDC WONDER's does."""
+    for index, meaning in enumerate(block.header.meanings):
+        if meaning.role == "remarks":
+            flagged = [any(map(is_margin, row.cells[index : index + 1])) for row in block.rows]
+            layout.totals += [row for row, total in zip(block.rows, flagged, strict=True) if total]
+            block.rows = [row for row, total in zip(block.rows, flagged, strict=True) if not total]
+
+
+def check_unlabelled(sheet: Sheet, block: Block, columns: list[int], values: Array) -> None:
+    """Refuse a row with no age unless it sums `values`: all, or those above it or since the last."""
+    if not block.unlabelled:
+        return
+    lines, start = np.array([row.line for row in block.rows]), 0
+    running = np.vstack([np.zeros(len(columns)), np.nancumsum(values, axis=0)])
+    for line, cells in block.unlabelled:
+        end = int(np.searchsorted(lines, line))
+        # One row may not prove its decimal mark, so either will do.
+        given = np.array([readings("".join(cells[index : index + 1])) for index in columns]).T
+        sums = np.array([running[end] - running[start], running[end], running[-1]])[:, None]
+        agrees = (
+            np.isclose(given, sums, rtol=1e-3).any(axis=1) | np.isnan(given).all(axis=0)
+            if columns
+            else np.zeros((1, 1))
+        )
+        if not agrees.all(axis=1).any():
+            raise DataError(
+                f"{sheet.place(line)}: the age is missing, and the row is not the total of those "
+                "above it. Give its age, or label it Total."
+            )
+        start = end

@@ -1,0 +1,1 @@
+"""From records of single lives to deaths and exposure."""

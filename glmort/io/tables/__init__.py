@@ -1,0 +1,1 @@
+"""Published life tables and improvement scales."""

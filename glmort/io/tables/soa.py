@@ -1,0 +1,239 @@
+"""What the tables in an SOA file mean, whether it is XTbML or CSV."""
+
+import re
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import label, listed
+from glmort.errors import DataError
+from glmort.io.tables.offer import Offer, Table
+from glmort.tables import ImprovementScale, LifeTable
+
+IMPROVEMENT = "Projection Scale"
+#: XTbML has no place for the rate of an open last age, so glmort writes it as a keyword.
+OPEN_RATE = "Open group central rate "
+_NOT_DEATHS = re.compile(
+    r"termination|claim|selection factor|recovery|remarriage|persistency|lapse", re.IGNORECASE
+)
+_BY_ATTAINED_AGE = "q[x-t]+t"
+
+
+@dataclass
+class Part:
+    """One of a file's tables: a value at each point on its axes."""
+
+    description: str = ""
+    axes: list[str] = field(default_factory=list)
+    #: The last point that the first axis is said to have.
+    last: float = np.nan
+    scaling: float = 0
+    points: list[tuple[float, ...]] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The axes along which the values vary, in lower case."""
+        depth = len(self.points[0]) if self.points else len(self.axes)
+        return tuple(
+            "duration"
+            if re.match("dur?a", axis.lower())
+            else axis.lower().removeprefix("attained ")
+            for axis in self.axes[:depth]
+        )
+
+    def figures(self) -> pd.Series | pd.DataFrame:
+        """Return the values by the first axis, with a column for each point on a second."""
+        points = np.array(self.points)
+        whole = points.astype(np.int64) if (points % 1 == 0).all() else points
+        figures = pd.Series(
+            np.array(self.values) / 10**self.scaling, pd.MultiIndex.from_arrays(whole.T)
+        )
+        if figures.index.has_duplicates:
+            raise DataError(
+                f"The point {listed(figures.index[figures.index.duplicated()][0])} has two values. Keep one."
+            )
+        if points.shape[1] == 1:
+            return figures.set_axis(whole[:, 0]).sort_index()
+        if np.prod([float(len(level)) for level in figures.index.levels]) > 1e6:
+            raise DataError("The table spans over a million points. Check the file.")
+        return figures.unstack()
+
+
+@dataclass
+class Document:
+    """An SOA file."""
+
+    name: str = ""
+    content: str = ""
+    keywords: list[str] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+
+
+def _life_table(document: Document, part: Part, name: str) -> LifeTable:
+    q = part.figures()
+    q = q.iloc[:, 0] if isinstance(q, pd.DataFrame) else q
+    q = q.loc[q.first_valid_index() : q.last_valid_index()]
+    if "abridged" in document.name.lower():
+        # One abridged table is split into parts, so a band can end where the next part starts.
+        starts = np.unique([point[0] for each in document.parts for point in each.points])
+        steps = np.diff(starts)
+        ends = dict(
+            zip(starts, starts + np.append(steps, steps[-1:] if len(steps) else 1), strict=True)
+        )
+        q = q.rename(lambda age: f"[{age}, {ends[age]})")
+    table = LifeTable.from_q(q, name=name)
+    for keyword in document.keywords:
+        if keyword.startswith(OPEN_RATE):
+            rate = pd.to_numeric(keyword.removeprefix(OPEN_RATE), errors="coerce")
+            return LifeTable(
+                np.append(table._edges[:-1], np.inf),
+                table._q,
+                float(keyword.removeprefix(OPEN_RATE)) if rate > 0 else rate,
+                name,
+            )
+    return table
+
+
+def _is_ultimate(part: Part) -> bool:
+    one_duration = (
+        part.kinds == ("age", "duration") and len({point[1] for point in part.points}) == 1
+    )
+    return part.kinds == ("age",) or one_duration
+
+
+def _is_select_and_ultimate(document: Document) -> bool:
+    if len(document.parts) != 2 or document.content == IMPROVEMENT:
+        return False
+    select, ultimate = document.parts
+    said = " ".join([document.name, *document.keywords, select.description, ultimate.description])
+    by_duration = (
+        len(select.axes) == 2
+        and select.kinds[0] == "age"
+        and re.match("dur?a", select.axes[1].lower())
+    )
+    return bool(
+        by_duration and _is_ultimate(ultimate) and re.search("select|ultimate", said, re.IGNORECASE)
+    )
+
+
+def _select_table(document: Document) -> LifeTable:
+    _check_mortality(document)
+    part, ultimate = document.parts
+    select = pd.DataFrame(part.figures())
+    if (np.diff(select.columns) != 1).any():
+        raise DataError(
+            f"The select durations {listed(select.columns)} have a gap. Check the file."
+        )
+    if _BY_ATTAINED_AGE in part.description.replace(" ", ""):
+        select = pd.concat(
+            [rates.set_axis(rates.index - t) for t, (_, rates) in enumerate(select.items())], axis=1
+        )
+        select = select[select.iloc[:, 0].notna()]
+    return _life_table(document, ultimate, document.name).with_select(select)
+
+
+def _check_mortality(document: Document) -> None:
+    if _NOT_DEATHS.search(document.content):
+        raise DataError(
+            f"This is a table of {label(document.content)}, not of deaths. Choose a mortality table."
+        )
+
+
+def _single(document: Document, part: Part, name: str) -> Table:
+    _check_mortality(document)
+    if document.content == IMPROVEMENT and part.kinds in (
+        ("age",),
+        ("age", "year"),
+        ("year", "age"),
+    ):
+        rates = part.figures()
+        return ImprovementScale(rates.T if part.kinds[0] == "year" else rates, name=name)
+    if document.content == IMPROVEMENT or not _is_ultimate(part):
+        raise DataError(
+            f"This table is by {listed(part.axes)}. glmort reads tables by age or by age and year, "
+            "and select tables with their ultimate part."
+        )
+    return _life_table(document, part, name)
+
+
+def _span(part: Part, axis: int = 0) -> str:
+    points = [point[axis] for point in part.points]
+    return f"{min(points):g} to {max(points):g}"
+
+
+def _each_year(document: Document, part: Part, name: str) -> list[Offer]:
+    """Offer each calendar year of a table by age and year."""
+    years: dict[float, Part] = {}
+    for (age, year), value in zip(part.points, part.values, strict=True):
+        column = years.setdefault(year, Part(axes=["Age"], scaling=part.scaling))
+        column.points.append((age,))
+        column.values.append(value)
+    return [
+        Offer(
+            f"{name}, {year:g}",
+            _span(column),
+            partial(_single, document, column, f"{name}, {year:g}"),
+            {"year": int(year)},
+        )
+        for year, column in years.items()
+    ]
+
+
+def offers(document: Document, source: str) -> list[Offer]:
+    """Return the tables in a file. A select table and its ultimate part make one."""
+    if not document.parts or not all(part.points for part in document.parts):
+        raise DataError(f"{source}: a table has no values. Download the file again.")
+    if any(
+        len(set(map(len, part.points))) > 1 or not np.isfinite(part.points).all()
+        for part in document.parts
+    ):
+        raise DataError(
+            f"{source}: some values have no place on the table's axes. Download the file again."
+        )
+    if _is_select_and_ultimate(document):
+        return [Offer(document.name, _span(document.parts[1]), partial(_select_table, document))]
+    found = []
+    for part in document.parts:
+        name = part.description if len(document.parts) > 1 and part.description else document.name
+        if part.kinds == ("age", "year") and document.content != IMPROVEMENT:
+            found += _each_year(document, part, name)
+        else:
+            found.append(Offer(name, _span(part), partial(_single, document, part, name)))
+    return found
+
+
+def document_of(table: Table) -> Document:
+    """Return a table as the parts of an SOA file."""
+
+    def part(description: str, figures: pd.Series | pd.DataFrame, *axes: str) -> Part:
+        if isinstance(figures, pd.Series):
+            pairs = [((age,), value) for age, value in figures.items()]
+        else:
+            pairs = [
+                ((age, other), value)
+                for age, row in figures.iterrows()
+                for other, value in row.items()
+            ]
+        points, values = zip(*pairs, strict=True)
+        return Part(
+            description, list(axes[: len(points[0])]), points=list(points), values=list(values)
+        )
+
+    if isinstance(table, ImprovementScale):
+        return Document(
+            table.name, IMPROVEMENT, [IMPROVEMENT], [part(table.name, table.rates, "Age", "Year")]
+        )
+    if (np.diff(table._edges[:-1]) != 1).any() or np.diff(table._edges)[-1] not in (1, np.inf):
+        raise DataError(
+            "XTbML cannot say how wide a band of ages is. Write the table as CSV or xlsx."
+        )
+    keywords = [] if table._open_rate is None else [f"{OPEN_RATE}{float(table._open_rate)!r}"]
+    if table.select is None:
+        return Document(
+            table.name, "Life Table", ["Aggregate", *keywords], [part(table.name, table.q, "Age")]
+        )
+    parts = [part("Select", table.select, "Age", "Duration"), part("Ultimate", table.q, "Age")]
+    return Document(table.name, "Life Table", ["Select", *keywords], parts)

@@ -1,0 +1,94 @@
+"""The SOA's spreadsheet layout, in and out."""
+
+from typing import Any
+
+import numpy as np
+
+from glmort.errors import DataError
+from glmort.io.cells.numbers import is_figure, parse_numbers, readings
+from glmort.io.cells.sheet import Row, Sheet
+from glmort.io.layout.labels import unguarded
+from glmort.io.tables.soa import Document, Part
+
+_AXES = "Row, Column (if applicable)->"
+_CORNER = "Row\\Column"
+
+
+def is_soa(rows: list[Row]) -> bool:
+    """Whether a sheet starts as the SOA's exports do."""
+    return bool(rows) and rows[0].cells[0].casefold() == "table name:"
+
+
+def _fill(part: Part, header: Row, rows: list[Row], sheet: Sheet, decimal: str | None) -> None:
+    across = [cell for cell in header.cells[1:] if cell]
+    if not rows or not all(map(is_figure, across)) or len(across) * len(rows) > 1e6:
+        raise DataError(
+            f"{sheet.place(header.line)}: no table of figures follows. Download the file again."
+        )
+    width = len(across) + 1
+    for line, cells in rows:
+        if any(cells[width:]):
+            raise DataError(
+                f"{sheet.place(line)}: the row has more cells than the header. Correct it."
+            )
+    grid = np.array([(row.cells + [""] * width)[:width] for row in rows], dtype=object)
+    numbers = parse_numbers(grid, sheet, [row.line for row in rows], ["of ages", *across], decimal)
+    for first, *values in numbers.tolist():
+        for second, value in zip(across, values, strict=True):
+            part.points.append(
+                (first, np.nanmax(readings(second))) if len(part.axes) > 1 else (first,)
+            )
+            part.values.append(value)
+    if numbers[:, 0].max() < part.last:
+        raise DataError(
+            f"{sheet.place(rows[-1].line)}: the table stops at {numbers[:, 0].max():g}, but says that it "
+            f"runs to {part.last:g}. Download the file again."
+        )
+
+
+def parse(sheet: Sheet, rows: list[Row], decimal: str | None) -> Document:
+    """Read an SOA export."""
+    document = Document()
+    bodies: list[list[Row]] = []
+    for row in rows:
+        key, given = row.cells[0].casefold(), [unguarded(cell) for cell in row.cells[1:] if cell]
+        first = " ".join("".join(given[:1]).split())
+        if key.startswith("table #"):
+            document.parts.append(Part())
+            bodies.append([])
+        elif not bodies:
+            document.name = first if key == "table name:" else document.name
+            document.content = first if key == "content type:" else document.content
+            document.keywords += first.split(",") if key == "keywords:" else []
+        elif key == _CORNER.casefold() or (bodies[-1] and (given or is_figure(key))):
+            bodies[-1].append(row)
+        elif key == "table description:":
+            document.parts[-1].description = first
+        elif key.endswith("->axisname:"):
+            document.parts[-1].axes = given
+        elif key.endswith("->maxscalevalue:") and is_figure(first):
+            document.parts[-1].last = np.nanmax(readings(first))
+        elif key == "scaling factor:" and is_figure(first):
+            document.parts[-1].scaling = np.clip(np.nanmax(readings(first)), -20, 20)
+    for part, body in zip(document.parts, bodies, strict=True):
+        if body:
+            _fill(part, body[0], body[1:], sheet, decimal)
+    return document
+
+
+def as_rows(document: Document) -> list[list[Any]]:
+    """Return the rows of an SOA export."""
+    rows: list[list[Any]] = [
+        ["Table Name:", document.name],
+        ["Content Type:", document.content],
+        ["Keywords:", ",".join(document.keywords)],
+    ]
+    for number, part in enumerate(document.parts, 1):
+        table: dict[float, list[float]] = {}
+        for point, value in zip(part.points, part.values, strict=True):
+            table.setdefault(point[0], []).append(value)
+        across = dict.fromkeys(point[1] if len(point) > 1 else 1 for point in part.points)
+        rows += [[], ["Table # ", number], ["Table Description:", part.description]]
+        rows += [[f"{_AXES}AxisName:", *part.axes], [f"{_AXES}MaxScaleValue:", max(table)], []]
+        rows += [[_CORNER, *across], *([first, *values] for first, values in table.items())]
+    return rows

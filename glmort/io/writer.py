@@ -1,0 +1,147 @@
+"""`write`: results, experiences and tables to files that read back equal."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import label, listed, progress
+from glmort.errors import DataError
+from glmort.experience import Experience
+from glmort.experience.ages import age_label
+from glmort.io.files import FilePath, check_output, write_atomically
+from glmort.io.spreadsheets import as_csv, as_xlsx
+from glmort.io.tables import soa, soa_rows, xtbml
+from glmort.tables import ImprovementScale, LifeTable
+
+_SPREADSHEETS = {".csv": as_csv, ".xlsx": as_xlsx}
+_SUFFIXES = (*_SPREADSHEETS, ".xml")
+
+
+def _labelled(
+    frame: pd.DataFrame, exposure: str = "central", age_basis: str = "last"
+) -> pd.DataFrame:
+    """Put the bands into the ages, and the conventions into the columns' names."""
+    if "width" in frame:
+        # A spreadsheet would take 5-9 for a date.
+        bands = zip(frame["age"], frame["width"], strict=True)
+        frame = frame.assign(
+            age=[
+                age if width == 1 else age_label(age, width).replace("-", " to ")
+                for age, width in bands
+            ]
+        )
+    whole = all(isinstance(age, str) or age % 1 == 0 for age in frame["age"])
+    names = {"exposure": "initial exposure" if exposure == "initial" else "exposure"}
+    names["age"] = "age" if age_basis == "last" and whole else f"age {age_basis} birthday"
+    return frame.drop(columns="width", errors="ignore").rename(columns=names)
+
+
+def _fitted_rates(fit: Any) -> pd.DataFrame:
+    """Return the cells with the hazard at which each was fitted, and q from its exact age."""
+    model, cells = fit._solution.model, fit.fitted
+    width, q = fit._solution.cells["width"].to_numpy(), np.ones(len(cells))
+    for series in np.unique(fit._solution.series):
+        rows = np.flatnonzero((fit._solution.series == series) & np.isfinite(width))
+        at = {name: cells[name].iloc[rows[0]] for name in model.covariates} if rows.size else None
+        if at is not None:
+            q[rows] = 1 - fit.at(**at).survival(width[rows], cells["age"].to_numpy()[rows])
+    frame = cells[
+        [*model.covariates, "age", "deaths", "exposure", "expected", "exact_age", "hazard"]
+    ]
+    return frame.assign(qx=q, width=width)
+
+
+def _from_fits(result: Any) -> tuple[pd.DataFrame, Any, tuple[str, ...]]:
+    """Return the fitted rates, the model and the input files."""
+    from glmort.graduation import Graduation, Graduations
+
+    if isinstance(result, Graduation):
+        return _fitted_rates(result), result._solution.model, result._solution.origin.files
+    if not isinstance(result, Graduations) or not result:
+        raise DataError(
+            f"{type(result).__name__} has nothing to write. Give a fit, an experience, a table or a DataFrame."
+        )
+    frames = [_fitted_rates(result[key]) for key in progress(result, desc="Writing")]
+    groups = pd.DataFrame([result._values(key) for key in result])
+    groups = groups.loc[groups.index.repeat([len(frame) for frame in frames])].reset_index(
+        drop=True
+    )
+    frame = pd.concat([groups, pd.concat(frames, ignore_index=True)], axis=1)
+    return frame, result._model, result._experience._origin.files
+
+
+def _as_table(frame: pd.DataFrame, name: str) -> LifeTable:
+    if list(frame).index("age") or "qx" not in frame:
+        raise DataError("An XTbML file holds one curve by age. Write this as CSV or xlsx.")
+    ages = [age_label(*band) for band in frame[["age", "width"]].to_numpy()]
+    return LifeTable.from_q(frame["qx"].set_axis(ages), name=name)
+
+
+def _rows(frame: pd.DataFrame) -> list[list[Any]]:
+    return [list(frame.columns), *map(list, frame.itertuples(index=False, name=None))]
+
+
+def _table_content(table: LifeTable | ImprovementScale, suffix: str) -> bytes:
+    if suffix == ".xml":
+        return xtbml.as_xml(soa.document_of(table))
+    if isinstance(table, ImprovementScale) or table.select is not None:
+        return _SPREADSHEETS[suffix](soa_rows.as_rows(soa.document_of(table)))
+    frame = table.to_frame().rename(columns=lambda name: f"{name}x" if len(name) == 1 else name)
+    return _SPREADSHEETS[suffix](_rows(_labelled(frame)))
+
+
+def write(result: Any, path: FilePath) -> Path:
+    """Write fitted rates, an experience or a table, in the format that the file's suffix names.
+
+    Parameters
+    ----------
+    result : Graduation, Graduations, Experience, LifeTable, ImprovementScale or DataFrame
+        A fit gives its cells, with expected deaths, the hazard and qx.
+    path : path
+        Ending .csv, .xlsx, or .xml for XTbML. It is written whole or not at all, and never over
+        a file that `result` came from. A label that starts like a formula stays text.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> import glmort, tempfile
+    >>> fit = glmort.graduate(glmort.datasets.load("annuitants"), "perks")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     glmort.read_table(write(fit, f"{folder}/rates.xml"))
+    <LifeTable: Perks graduation; ages 50 to 99, not closed>
+    """
+    suffix = check_output(path, ()).suffix.casefold()
+    if suffix not in _SUFFIXES:
+        raise DataError(
+            f"{label(path)}: the format is not known. End the name with one of {listed(_SUFFIXES)}."
+        )
+    if isinstance(result, LifeTable | ImprovementScale):
+        return write_atomically(path, _table_content(result, suffix), result._files)
+    files: tuple[str, ...] = ()
+    if isinstance(result, pd.DataFrame):
+        frame = result.reset_index() if any(result.index.names) else result
+    elif isinstance(result, Experience):
+        frame, files = result.to_frame(), result._origin.files
+        frame = (
+            frame.drop(columns=["deaths", "exposure"]).rename(columns={"rate": "mx"})
+            if result._rates_only
+            else frame
+        )
+        frame = _labelled(frame, result.exposure, result.age_basis)
+    else:
+        frame, model, files = _from_fits(result)
+        if suffix == ".xml":
+            return write_atomically(
+                path,
+                _table_content(_as_table(frame, f"{model.law.title} graduation"), suffix),
+                files,
+            )
+        frame = _labelled(frame, model.rule.exposure, model.age_basis)
+    if suffix == ".xml":
+        raise DataError("XTbML holds life tables and fitted rates. Write this as CSV or xlsx.")
+    return write_atomically(path, _SPREADSHEETS[suffix](_rows(frame)), files)
