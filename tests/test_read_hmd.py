@@ -35,9 +35,9 @@ def pair(save):
     ("title", "message"),
     [
         ("Erewhon, Exposure to risk (period 1x1)", "d.txt is for Utopia, but x.txt is for Erewhon"),
-        ("Utopia, Exposure to risk (cohort 1x1)", "period 1x1, but x.txt is for cohort 1x1"),
+        ("Utopia, Exposure to risk (cohort 1x1)", "cohort 1x1, but d.txt is for period 1x1"),
         ("Utopia, Deaths (period 1x1)", "both hold deaths"),
-        ("Utopia, Population size (abridged)", "population size"),
+        ("Utopia, Population size (abridged)", "a population file"),
     ],
 )
 def test_an_hmd_mismatch(pair, save, title, message):

@@ -31,7 +31,7 @@ def book(suffix="xlsx", **sheets):
     else:
         with pd.ExcelWriter(stream, engine="odf" if suffix == "ods" else "openpyxl") as writer:
             for name, rows in sheets.items():
-                pd.DataFrame(rows).to_excel(
+                pd.DataFrame([dict(enumerate(row)) for row in rows]).to_excel(
                     writer, sheet_name=name, header=False, index=False, startcol=1
                 )
     return stream.getvalue()

@@ -86,21 +86,16 @@ def test_the_cmi_periods_in_one_command(data, ages, a, deviance):
     assert [round(fit["deviance"], 1) for fit in fits] == deviance
 
 
-@pytest.mark.parametrize(
-    ("name", "margin"),
-    [
-        ("qx", "sex == 'u'"),
-        ("Detail", "tariff == sex == premium == '(all)' and probability == 'qx'"),
-    ],
-)
-def test_austrian_cells_sum_to_their_own_margin(data, name, margin):
+@pytest.mark.parametrize("name", ["qx", "Detail"])
+def test_austrian_cells_without_their_margins(data, name):
     path = data / "insured" / f"VU_Gesamtbestand_Austria_{name}_2012-16.csv"
     with pytest.raises(DataError, match=r'smooth or raw .* columns=\{"q": "raw"\}'):
         glmort.read(path)
-    whole = pd.read_csv(path).rename(columns=str.lower).query(margin)
+    raw = pd.read_csv(path).rename(columns=str.lower)
+    cells = raw[~raw.isin(["(all)", "u", "sx"]).any(axis=1)]
     totals = glmort.read(path, columns={"q": "raw"}).to_frame()[["deaths", "exposure"]].sum()
     assert totals.tolist() == pytest.approx(
-        [whole.eval("raw * exposure").sum(), whole["exposure"].sum()]
+        [cells.eval("raw * exposure").sum(), cells["exposure"].sum()]
     )
 
 

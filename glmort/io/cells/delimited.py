@@ -11,7 +11,9 @@ from glmort.io.cells.sheet import Row, Sheet
 
 # Spaces also occur inside labels, so they must win clearly. Two stand for a wide gap.
 _SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, " ": 0.7, "  ": 0.7}
-_FIGURE = re.compile(r"[-+]?[.,]?\d+(?:[.,'\u2019/:-]\d+|\s\d{3}\b)*(?:[eE][-+]?\d+)?[+%]?")
+_FIGURE = re.compile(
+    r"[-+]?[.,]?\d+(?:[.,'\u2019/:-]\d+|\s\d{3}\b)*(?:[eE][-+]?\d+|[T ]\d\d?:[\d:.]+Z?)?[+%]?"
+)
 _DECLARED = re.compile(r'"?sep=([^"\n])"?\W*', re.IGNORECASE)
 _BARE_INTERVAL = re.compile(r"(^|,) *(\[\d+, ?(?:\d+|[Ii]nf)\))(?= *(?:,|$))")
 _WIDE_GAP = re.compile(r"\s{2,}")

@@ -32,11 +32,6 @@ def _nothing_found(layout: Layout) -> DataError:
     name, columns = layout.sheet.name, column_names(layout)
     if not columns:
         return DataError(f"{name}: the sheet is empty. Choose another.")
-    if names_records(columns):
-        return DataError(
-            f"{name}: these are records of single lives. Turn them into exposure with "
-            "glmort.read_records (glmort exposure)."
-        )
     header = layout.header
     if header and not layout.blocks and header.meanings[header.key].role == "age":
         return DataError(f"{name}: there are no rows of data with an age. Give at least one.")
@@ -67,6 +62,14 @@ def _pieces(layout: Layout, reading: Reading) -> list[Piece]:
     if is_soa(layout.opening):
         raise PublishedTableError(
             f"{layout.sheet.name}: this is a published table. Open it with glmort.read_table."
+        )
+    name, columns = layout.sheet.name, column_names(layout)
+    if names_records(columns) and not any(
+        m.role in ("exposure", *RATES) for m in reading.names.meanings(columns)
+    ):
+        raise DataError(
+            f"{name}: these are records of single lives. Turn them into exposure with "
+            "glmort.read_records (glmort exposure)."
         )
     pieces = pieces_of(layout, reading)
     _refuse_other_contents(layout, pieces)

@@ -62,6 +62,10 @@ def _has_repeats(columns: list[Column]) -> bool:
     )
 
 
+def _carry(span: str, cell: str) -> str:
+    return cell or span
+
+
 def _spread_headers(block: Block, figures: list[Column], spaced: bool) -> None:
     """Give columns the labels that span them, as Males and Females do over repeated names."""
     width = len(block.header.row.cells)
@@ -69,9 +73,7 @@ def _spread_headers(block: Block, figures: list[Column], spaced: bool) -> None:
         repeated = _has_repeats(figures)
         if not repeated and all(column.role != "value" for column in figures):
             return
-        filled: list[str] = list(
-            accumulate(row.cells + [""] * width, lambda span, cell: cell or span)
-        )
+        filled = list(accumulate(row.cells + [""] * width, _carry))
         spans = [filled[column.index] for column in figures]
         measures = all(meaning_of(span).role in MEASURES[:5] for span in spans)
         if (
@@ -164,7 +166,7 @@ def _unnamed(values: set[str], index: int) -> str | None:
     """Return a name for a column that has none, if it tells rows apart."""
     if all(value.casefold() in SEXES for value in values) and len(values) > 1:
         return "sex"
-    if all(map(year_label, values)):
+    if values and all(map(year_label, values)):
         return "year"
     return f"column_{index + 1}" if len(values) > 1 and not any(map(is_figure, values)) else None
 

@@ -20,6 +20,7 @@ class Header:
     #: Rows of text just above, the nearest first, whose labels may span several columns.
     above: list[Row] = field(default_factory=list)
     transposed: bool = False
+    age_named_above: bool = False
 
     def __post_init__(self) -> None:
         self.figures = [i for i, meaning in enumerate(self.meanings) if meaning.role in MEASURES]
@@ -40,7 +41,8 @@ class Header:
 
     def outranks(self, earlier: "Header") -> bool:
         """Whether this row, rather than one above it with no data between, names the columns."""
-        if self.transposed or any(m.year or m.sex or m.role == "age" for m in self.meanings):
+        names_age = self.meanings[self.key].role == "age" and not self.age_named_above
+        if self.transposed or names_age or any(m.year or m.sex for m in self.meanings):
             return True
         named = [i for i in earlier.figures if earlier.meanings[i].role != "value"]
         gives_units = len(self.meanings) == len(earlier.meanings) and set(self.figures) <= set(
@@ -117,7 +119,7 @@ def as_header(
             and (key := _age_column(names.meanings(higher.cells))) is not None
         ):
             meanings[key] = names.meanings(higher.cells)[key]
-            return Header(row, meanings, key, above)
+            return Header(row, meanings, key, above, age_named_above=True)
     if len(measures) == 1 and cells[0] and not (following and is_age(following[0].cells[0])):
         return None
     first = next(i for i, meaning in enumerate(meanings) if meaning.role in MEASURES)

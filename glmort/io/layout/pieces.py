@@ -153,7 +153,7 @@ def pieces_of(layout: Layout, reading: Reading) -> list[Piece]:
         cells, names = grid[:, [c.index for c in plan.figures]], [c.name for c in plan.figures]
         values = parse_numbers(cells, sheet, lines, names, reading.decimal)
         counts = [i for i, column in enumerate(plan.figures) if column.role not in RATES]
-        check_unlabelled(sheet, block, [plan.figures[i].index for i in counts], values[:, counts])
+        check_unlabelled(layout, block, [plan.figures[i].index for i in counts], values[:, counts])
         meanings = {column.role: column.meaning for column in plan.figures}
         meanings["age"] = plan.labels["age"].meaning if "age" in plan.labels else Meaning()
         title = titles[-1] if titles else sheet.tab or ""

@@ -1,5 +1,7 @@
 """Checking that a block's rows are whole, and that none is a total of others."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from glmort._text import counted
@@ -8,7 +10,17 @@ from glmort.errors import DataError
 from glmort.io.cells.numbers import is_figure, readings
 from glmort.io.cells.sheet import MOST_CELLS, Sheet
 from glmort.io.layout.blocks import Block, Layout
+from glmort.io.layout.header import Header
 from glmort.io.layout.labels import is_margin
+
+
+def _shifted(cells: list[str], named: int, sheet: Sheet, header: Header) -> bool:
+    """Whether cells past the last name show a stray separator, and are not a remark beside."""
+    spare = cells[named:]
+    if sheet.separator not in (",", " "):  # No other separator occurs inside a figure.
+        return any(map(is_figure, cells[len(header.row.cells) :]))
+    after_label = named - 1 not in header.figures
+    return bool(spare[0]) and (sheet.separator == " " or after_label or is_figure(spare[0]))
 
 
 def cells_of(sheet: Sheet, block: Block) -> Array:
@@ -19,13 +31,8 @@ def cells_of(sheet: Sheet, block: Block) -> Array:
     if width * len(block.rows) > MOST_CELLS:
         raise DataError(f"{sheet.name}: the table has over {MOST_CELLS:,} cells. Split it.")
     grid = np.full((len(block.rows), width), "", dtype=object)
-    # Where the separator also occurs in figures, a cell too many shifts the others.
-    may_shift = sheet.separator in (",", " ")
     for position, (line, cells) in enumerate(block.rows):
-        spare = cells[named if may_shift else width :]
-        if len(cells) < named or (
-            any(spare) and (sheet.separator == " " or any(map(is_figure, spare)))
-        ):
+        if len(cells) < named or (len(cells) > named and _shifted(cells, named, sheet, header)):
             raise DataError(
                 f"{sheet.place(line)}: the row has {counted(len(cells), 'cell')} where the header "
                 f"has {named}. Look for a missing cell, or a separator inside a figure or label."
@@ -58,14 +65,15 @@ def set_aside_flagged_totals(layout: Layout, block: Block) -> None:
             block.rows = [row for row, total in zip(block.rows, flagged, strict=True) if not total]
 
 
-def check_unlabelled(sheet: Sheet, block: Block, columns: list[int], values: Array) -> None:
+def check_unlabelled(layout: Layout, block: Block, columns: list[int], values: Array) -> None:
     """Refuse a row with no age unless it sums `values`: all, or those above it or since the last."""
     if not block.unlabelled:
         return
-    lines, start = np.array([row.line for row in block.rows]), 0
+    lines = np.array([row.line for row in block.rows])
+    breaks = sorted([0, *(row.line for row in [*layout.totals, *block.unlabelled])])
     running = np.vstack([np.zeros(len(columns)), np.nancumsum(values, axis=0)])
     for line, cells in block.unlabelled:
-        end = int(np.searchsorted(lines, line))
+        start, end = np.searchsorted(lines, [breaks[bisect_left(breaks, line) - 1], line])
         # One row may not prove its decimal mark, so either will do.
         given = np.array([readings("".join(cells[index : index + 1])) for index in columns]).T
         sums = np.array([running[end] - running[start], running[end], running[-1]])[:, None]
@@ -76,7 +84,6 @@ def check_unlabelled(sheet: Sheet, block: Block, columns: list[int], values: Arr
         )
         if not agrees.all(axis=1).any():
             raise DataError(
-                f"{sheet.place(line)}: the age is missing, and the row is not the total of those "
+                f"{layout.sheet.place(line)}: the age is missing, and the row is not the total of those "
                 "above it. Give its age, or label it Total."
             )
-        start = end
