@@ -42,7 +42,8 @@ def test_inspect_shows_columns_conventions_ranges_totals_and_omissions():
 def test_inspect_applies_cohorts_and_pooling():
     record = json.loads(
         run(
-            "inspect data.csv --column deaths=K --cohorts --where cohort=1939-1940 --pool cohort=1939-40 --json"
+            "inspect data.csv --column deaths=K --cohorts --where cohort=1939-1940 --pool"
+            " cohort=1939-40 --json"
         )
     )
     assert (record["rows"], record["totals"]["deaths"]) == (2, 12)

@@ -22,11 +22,19 @@ def rows(experience):
         "Jahr,Alter,Dx,Ex\n2001,60,1,100\n2001,61,2,200\n2002,60,3,300\n2002,61,4,400\n",
         "year,age,D,ETR\n2001,60,1,100\n,61,2,200\nTotal,,3,300\n2002,60,3,300\n,61,4,400\n,,7,700\n",
         '"","year","age","deaths","exposure"\n"1",2001,60,1,100\n"2",2001,61,2,200\n"3",2002,60,3,300\n"4",2002,61,4,400\n',
-        "year age deaths exposure\n1 2001 60 1 100\n2 2001 61 2 200\n3 2002 60 3 300\n4 2002 61 4 400\n",
-        "Year  Age  Number of deaths  Exposed to risk\n2001  60  1  100\n2001  61  2  200\n2002  60  3  300\n2002  61  4  400\n",
+        (
+            "year age deaths exposure\n1 2001 60 1 100\n2 2001 61 2 200\n3 2002 60 3 300\n4 2002 61"
+            " 4 400\n"
+        ),
+        (
+            "Year  Age  Number of deaths  Exposed to risk\n2001  60  1  100\n2001  61  2  200\n2002"
+            "  60  3  300\n2002  61  4  400\n"
+        ),
         "|year|age|deaths|exposure|\n|-|-|-|-|\n|2001|60|1|100|\n|2001|61|2|200|\n|2002|60|3|300|\n|2002|61|4|400|\n",
-        "Study,Annuitants\nyear,age,deaths,exposure\n,years,count,person-years\n2001,60,1,100\n2001,61,2,200\n"
-        "year,age,deaths,exposure\n2002,60,3,300\n2002,61,4,400\n2002,Not stated,9,\n1 Provisional\nCreated:,2024\n",
+        (
+            "Study,Annuitants\nyear,age,deaths,exposure\n,years,count,person-years\n2001,60,1,100\n2001,61,2,200\nyear,age,deaths,exposure\n2002,60,3,300\n2002,61,4,400\n2002,Not"
+            " stated,9,\n1 Provisional\nCreated:,2024\n"
+        ),
         "age,deaths,exposure\n2001\n60,1,100\n61,2,200\n2002\n60,3,300\n61,4,400\n",
         f"Deaths\n{DEATHS}\nExposed to risk\n{EXPOSURES}",
         f"Central exposure by age and year\n{EXPOSURES}\nDeaths by age and year\n{DEATHS}",
@@ -69,9 +77,16 @@ def test_by_year_in_two_files(save, deaths):
         "Females\nage,deaths,exposure\n60,1,100\n61,2,200\n\nMales\nage,deaths,exposure\n60,3,300\n61,4,400\n",
         "Age,Women,,Men,,Total,\n,Dx,Ex,Dx,Ex,Dx,Ex\n60,1,100,3,300,4,400\n61,2,200,4,400,6,600\n",
         "Age,Deaths,,Exposure,\n,F,M,F,M\n60,1,3,100,300\n61,2,4,200,400\n",
-        "age,Female deaths,Male deaths,Total deaths,exposure_f,exposure_m\n60,1,3,4,100,300\n61,2,4,6,200,400\n",
-        'Notes\tSingle-Year Ages\tSex\tSex Code\tDeaths\tPopulation\n\t60 years\tFemale\tF\t1\t100\n\t60 years\tMale\tM\t3\t300\n"Total"\t60 years\t\t\t4\t400\n'
-        '\t61 years\tFemale\tF\t2\t200\n\t61 years\tMale\tM\t4\t400\n"Total"\t\t\t\t10\t1000\n"---"\n"Dataset: 1999-2020"\n',
+        (
+            "age,Female deaths,Male deaths,Total"
+            " deaths,exposure_f,exposure_m\n60,1,3,4,100,300\n61,2,4,6,200,400\n"
+        ),
+        (
+            "Notes\tSingle-Year Ages\tSex\tSex Code\tDeaths\tPopulation\n\t60"
+            ' years\tFemale\tF\t1\t100\n\t60 years\tMale\tM\t3\t300\n"Total"\t60'
+            " years\t\t\t4\t400\n\t61 years\tFemale\tF\t2\t200\n\t61"
+            ' years\tMale\tM\t4\t400\n"Total"\t\t\t\t10\t1000\n"---"\n"Dataset: 1999-2020"\n'
+        ),
     ],
 )
 def test_by_sex_in_one_file(save, text):
@@ -79,7 +94,10 @@ def test_by_sex_in_one_file(save, text):
 
 
 def test_a_total_with_no_parts_and_a_label_that_starts_with_total_are_kept(save):
-    text = "age,cover,deaths,exposure\n60,Life,1,10\n60,Total disability,2,20\n60,Total,3,30\n61,Total,4,40\n"
+    text = (
+        "age,cover,deaths,exposure\n60,Life,1,10\n60,Total"
+        " disability,2,20\n60,Total,3,30\n61,Total,4,40\n"
+    )
     assert glmort.read(save(text)).to_frame()["deaths"].tolist() == [1, 2, 4]
 
 

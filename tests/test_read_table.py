@@ -13,13 +13,15 @@ def part(values, description="", axes=("Age",), scaling=0):
         return "<Axis>" + "".join(f'<Y t="{t}">{y}</Y>' for t, y in points.items()) + "</Axis>"
 
     names = "".join(f"<AxisDef><AxisName>{name}</AxisName></AxisDef>" for name in axes)
-    about = f"<ScalingFactor>{scaling}</ScalingFactor><TableDescription>{description}</TableDescription>{names}"
+    about = f"<ScalingFactor>{scaling}</ScalingFactor>"
+    about += f"<TableDescription>{description}</TableDescription>{names}"
     return f"<Table><MetaData>{about}</MetaData><Values>{axis(values)}</Values></Table>"
 
 
 def xtbml(*parts, content="Annuitant Mortality", name="Made up"):
     about = f"<ContentType>{content}</ContentType><TableName>{name}</TableName>"
-    return f'<?xml version="1.0" encoding="utf-8"?>\n<XTbML><ContentClassification>{about}</ContentClassification>{"".join(parts)}</XTbML>'
+    body = f"<ContentClassification>{about}</ContentClassification>{''.join(parts)}"
+    return f'<?xml version="1.0" encoding="utf-8"?>\n<XTbML>{body}</XTbML>'
 
 
 Q = {60: 0.25, 61: 0.5, 62: 1.0}

@@ -132,5 +132,5 @@ def test_limits_on_size(save, monkeypatch):
     large = save("")
     with large.open("wb") as stream:
         stream.truncate(source.MOST_BYTES + 1)
-    with pytest.raises(DataError, match="over the limit of 200 MB"):
+    with pytest.raises(DataError, match="over the limit of 100 MB"):
         glmort.read(large)

@@ -77,7 +77,10 @@ def test_the_cmi_pair_sums_to_its_own_totals(data):
     ],
 )
 def test_the_cmi_periods_in_one_command(data, ages, a, deviance):
-    options = f"--exposure initial --pool year=1953-58,1959-62,1975-78,1987-90,1991-94 --by year --ages {ages} --json"
+    options = (
+        "--exposure initial --pool year=1953-58,1959-62,1975-78,1987-90,1991-94 --by year --ages"
+        f" {ages} --json"
+    )
     result = CliRunner().invoke(
         app, ["graduate", *map(str, data.glob("insured/CMI_*.csv")), *options.split()]
     )

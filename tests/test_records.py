@@ -122,7 +122,9 @@ def test_impossible_records_are_listed(save, monkeypatch):
         "1940-02-30,2000-01-01,2001-01-01,0": "birth is not a date",
         "1940-01-01,2000-01-01,,1": "a death has no date",
         "1840-01-01,2000-01-01,2001-01-01,0": "the life would be over 130",
-        "1940-01-01,2000-01-01,2001-01-01,": "the life has left, but it is not said whether by death",
+        "1940-01-01,2000-01-01,2001-01-01,": (
+            "the life has left, but it is not said whether by death"
+        ),
         "1940-01-01,2000-01-01,2000-12-31,1": None,
     }
     experience = pickle.loads(
@@ -136,7 +138,10 @@ def test_impossible_records_are_listed(save, monkeypatch):
 
 
 def test_a_date_of_death_and_covariates(save):
-    text = "Our book\nGender;Date of birth;Start date;Date of death\nM;1940-01-01;2000-01-01;2000-01-10\nf;1940-01-01;2000-01-01;\n"
+    text = (
+        "Our book\nGender;Date of birth;Start date;Date of"
+        " death\nM;1940-01-01;2000-01-01;2000-01-10\nf;1940-01-01;2000-01-01;\n"
+    )
     frame = glmort.read_records(save(text), end="2000-01-31").to_frame()
     assert frame.to_numpy().tolist() == [
         [60, 0, 31 / 365.25, "female"],

@@ -17,7 +17,8 @@ AGE_BASES = {"last": 0.0, "nearest": -0.5, "next": -1.0}
 OLDEST = 150
 
 _UNITS = re.compile(
-    r"(?<![a-z])(?:years?(?: old| of age)?|yrs?\.?|y|aged?|jahre?n?|ans?|a\u00f1os?|anni|jaar|\u00e5r)"
+    r"(?<![a-z])(?:years?(?: old| of"
+    r" age)?|yrs?\.?|y|aged?|jahre?n?|ans?|a\u00f1os?|anni|jaar|\u00e5r)"
     r"(?![a-z\u00e4])|^'|_"
 )
 _OVER = (

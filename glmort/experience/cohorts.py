@@ -40,7 +40,10 @@ def from_periods(
         means = {name: (both[name] + both[f"{name} later"]) / 2 for name in ("deaths", "exposure")}
         cells, how = (
             both.assign(**means)[list(frame)],
-            "by averaging the two years that each spends at an age; an age seen in only one is left out",
+            (
+                "by averaging the two years that each spends at an age; an age seen in only one is"
+                " left out"
+            ),
         )
     if cells.empty:
         raise DataError(
@@ -48,6 +51,7 @@ def from_periods(
         )
     if not single.all():
         notes.append(
-            f"Left out {counted(int((~single).sum()), 'row')} for the open age group, which mixes cohorts."
+            f"Left out {counted(int((~single).sum()), 'row')} for the open age group, which mixes"
+            " cohorts."
         )
     return cells.rename(columns={"year": "cohort"}), [f"Derived cohorts {how}.", *notes]

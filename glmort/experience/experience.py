@@ -164,8 +164,8 @@ class Experience:
         Examples
         --------
         >>> import pandas as pd
-        >>> period = pd.DataFrame({"year": [2000, 2001], "age": 60, "deaths": [4, 6], "exposure": 90})
-        >>> Experience(period).to_cohorts().to_frame()
+        >>> period = {"year": [2000, 2001], "age": 60, "deaths": [4, 6], "exposure": 90}
+        >>> Experience(pd.DataFrame(period)).to_cohorts().to_frame()
            age  deaths  exposure  cohort
         0   60     5.0      90.0    1940
         """

@@ -71,8 +71,8 @@ def _spans(frame: pd.DataFrame, name: str) -> tuple[Array, Array]:
     spans = np.array([_band(value) for value in values])
     if np.isnan(spans).any():
         raise DataError(
-            f"{label(name)} holds '{label(values[np.isnan(spans[:, 0]).argmax()])}', which is not a whole "
-            "number or a band of them. Select the other rows first."
+            f"{label(name)} holds '{label(values[np.isnan(spans[:, 0]).argmax()])}', which is not a"
+            " whole number or a band of them. Select the other rows first."
         )
     return spans[codes, 0], spans[codes, 1]
 
@@ -89,7 +89,8 @@ def summed(frame: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, list[str
     notes = [f"Summed over {counted(int(empty.sum()), 'row')} with no figures."] * bool(empty.any())
     if spoiled.any():
         notes.append(
-            f"A sum is missing in {counted(int(spoiled.any(axis=1).sum()), 'row')}, as a part is missing or negative."
+            f"A sum is missing in {counted(int(spoiled.any(axis=1).sum()), 'row')}, as a part is"
+            " missing or negative."
         )
     return sums.mask(spoiled).reset_index()[list(frame)], notes
 
@@ -107,8 +108,8 @@ def _pooled_ages(frame: pd.DataFrame, band: Array, start: Array, end: Array) -> 
     broken = (ordered["cell"].diff() == 0) & (ordered["start"] != ordered["end"].shift())
     if broken.any():
         raise DataError(
-            f"The ages before {ordered['start'][broken].iloc[0]:g} have a gap or an overlap, so they "
-            "make no band. Choose bands that the rows fill."
+            f"The ages before {ordered['start'][broken].iloc[0]:g} have a gap or an overlap, so"
+            " they make no band. Choose bands that the rows fill."
         )
     first, beyond = (
         spans["start"].groupby(cell).transform("min"),
@@ -126,13 +127,14 @@ def pool(frame: pd.DataFrame, name: str, wanted: Any) -> tuple[pd.DataFrame, lis
     if (cut := ~inside & (start < edges[band, 1]) & (end > edges[band, 0])).any():
         row = cut.argmax()
         raise DataError(
-            f"{label(name)} {age_label(start[row], end[row] - start[row])} lies across the edge of a "
-            "band. Choose bands that hold it whole."
+            f"{label(name)} {age_label(start[row], end[row] - start[row])} lies across the edge of"
+            " a band. Choose bands that hold it whole."
         )
     names = [age_label(first, beyond - first) for first, beyond in edges]
     if unused := sorted(set(range(len(edges))) - set(band[inside].tolist())):
         raise DataError(
-            f"No row has {label(name)} in {names[unused[0]]}. The data run from {start.min():g} to {start.max():g}."
+            f"No row has {label(name)} in {names[unused[0]]}. The data run from {start.min():g} to"
+            f" {start.max():g}."
         )
     frame, band, start, end = (
         frame[inside].reset_index(drop=True),

@@ -11,7 +11,7 @@ from glmort._text import label
 from glmort.errors import DataError
 
 FilePath = str | os.PathLike[str]
-MOST_BYTES = 200 * 2**20
+MOST_BYTES = 100 * 2**20
 
 
 def as_path(path: FilePath) -> Path:

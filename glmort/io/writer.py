@@ -61,7 +61,8 @@ def _from_fits(result: Any) -> tuple[pd.DataFrame, Any, tuple[str, ...]]:
         return _fitted_rates(result), result._solution.model, result._solution.origin.files
     if not isinstance(result, Graduations) or not result:
         raise DataError(
-            f"{type(result).__name__} has nothing to write. Give a fit, an experience, a table or a DataFrame."
+            f"{type(result).__name__} has nothing to write. Give a fit, an experience, a table or a"
+            " DataFrame."
         )
     frames = [_fitted_rates(result[key]) for key in progress(result, desc="Writing")]
     groups = pd.DataFrame([result._values(key) for key in result])

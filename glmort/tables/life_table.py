@@ -40,6 +40,8 @@ class LifeTable:
     def __init__(
         self, edges: Array, q: Array, open_rate: float | None = None, name: str = ""
     ) -> None:
+        if not len(q):
+            raise DataError("The table has no age with a q. Give survivors at two ages or more.")
         check_range(edges, q, "q", 1)
         if np.isinf(edges[-1]) and not (open_rate is not None and 0 < open_rate < np.inf):
             raise DataError(
@@ -116,14 +118,16 @@ class LifeTable:
         ages = self._select.index
         if age not in ages or self._select.loc[age].isna().iloc[0]:
             raise ModelError(
-                f"There are no select rates for age {label(age)}. The table has ages {ages[0]} to {ages[-1]}."
+                f"There are no select rates for age {label(age)}. The table has ages {ages[0]} to"
+                f" {ages[-1]}."
             )
         row = self._select.loc[age]
         early = row.loc[: row.last_valid_index()].to_numpy()
         later = np.flatnonzero(self._edges[:-1] >= age + len(early))
         if later.size and self._edges[later[0]] != age + len(early):
             raise ModelError(
-                f"The ultimate rates start at age {self._edges[0]:g}, after the select rates for age {age} end."
+                f"The ultimate rates start at age {self._edges[0]:g}, after the select rates for"
+                f" age {age} end."
             )
         edges = np.concatenate([age + np.arange(len(early) + 1.0), self._edges[later + 1]])
         name = f"{self.name}, selected at {age}".removeprefix(", ")
@@ -144,7 +148,8 @@ class LifeTable:
         edges = self._edges
         if not (age >= edges[0] - _ROUNDING).all():
             raise ModelError(
-                f"The table starts at age {edges[0]:g}, and age {age.min():g} was asked for. Give age=."
+                f"The table starts at age {edges[0]:g}, and age {age.min():g} was asked for. Give"
+                " age=."
             )
         if (age > edges[-1] + _ROUNDING).any() and not (may_be_dead and self.closed):
             advice = (
@@ -216,4 +221,7 @@ class LifeTable:
         )
         name = f"{label(self.name)}; " if self.name else ""
         select = "" if self._select is None else f", select for {self._select.shape[1]} years"
-        return f"<LifeTable: {name}ages {first} to {last}{select}, {'closed' if self.closed else 'not closed'}>"
+        return (
+            f"<LifeTable: {name}ages {first} to {last}{select},"
+            f" {'closed' if self.closed else 'not closed'}>"
+        )

@@ -20,7 +20,8 @@ def by_age(values: Any, what: str, abridged: bool) -> tuple[Array, Array]:
     age, width = parse_ages(values.index)
     if (bad := ~((age <= 2 * OLDEST) & (width > 0))).any():
         raise DataError(
-            f"'{label(values.index[bad.argmax()])}' is not an age. Index {what} by 60, '60-64' or '100+'."
+            f"'{label(values.index[bad.argmax()])}' is not an age. Index {what} by 60, '60-64' or"
+            " '100+'."
         )
     order = np.argsort(age, kind="stable")
     age, width = age[order], width[order]
@@ -30,7 +31,8 @@ def by_age(values: Any, what: str, abridged: bool) -> tuple[Array, Array]:
     if (bad := (np.abs(steps - width[:-1]) > 1e-9) | (steps == 0)).any():
         first, second = (age_label(age[i], width[i] or 1) for i in bad.argmax() + np.arange(2))
         raise DataError(
-            f"Age {first} is followed by age {second}. Give every age once, or write bands as '60-64'."
+            f"Age {first} is followed by age {second}. Give every age once, or write bands as"
+            " '60-64'."
         )
     figures = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return np.append(age, age[-1] + width[-1]), figures[order]

@@ -72,8 +72,9 @@ class Dates:
                 self.dayfirst, self._proof = first > 12, text
             elif self.dayfirst != (first > 12):
                 raise DataError(
-                    f"{place(text)}: {text} has its day and month in another order than "
-                    f"{self._proof}. Use one order, or give dayfirst= to list the others as impossible."
+                    f"{place(text)}: {text} has its day and month in another order than"
+                    f" {self._proof}. Use one order, or give dayfirst= to list the others as"
+                    " impossible."
                 )
         if doubt and self.dayfirst is None:
             raise DataError(
@@ -93,7 +94,8 @@ class Dates:
         year, month, day = parts
         if len(year) == 2:
             raise DataError(
-                f"{place(text)}: {label(text)} does not give the century. Write years with four digits."
+                f"{place(text)}: {label(text)} does not give the century. Write years with four"
+                " digits."
             )
         try:
             date = datetime.date(int(year), _MONTH.get(month.casefold()) or int(month), int(day))

@@ -31,8 +31,8 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _AS_WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
-# Western languages do not put this many accented letters in a row.
-_OTHER_ALPHABET = re.compile(r"[^\x00-\x7f]{4}")
+# Western text has neither so many accented letters in a row, nor these bytes.
+_OTHER_ALPHABET = re.compile("[^\x00-\x7f]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]")
 _LONGEST_LINE = 2**22
 
 
@@ -67,8 +67,8 @@ def check_is_text(head: bytes, name: str) -> None:
 def _as_western(line: str, place: str) -> str:
     if _OTHER_ALPHABET.search(line):
         raise DataError(
-            f"{place}: the text is neither UTF-8 nor Western European. Save it as UTF-8, or name "
-            "its code page with encoding= (--encoding), such as cp1251, cp932 or gbk."
+            f"{place}: the text is neither UTF-8 nor Windows-1252. Save it as UTF-8, or name "
+            "its code page with encoding= (--encoding), such as cp1251, gbk or mac_roman."
         )
     return line.translate(_AS_WINDOWS_1252)
 

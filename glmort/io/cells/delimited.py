@@ -7,13 +7,12 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from glmort.errors import DataError
+from glmort.io.cells.dates import is_date
 from glmort.io.cells.sheet import Row, Sheet
 
 # Spaces also occur inside labels, so they must win clearly. Two stand for a wide gap.
 _SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, " ": 0.7, "  ": 0.7}
-_FIGURE = re.compile(
-    r"[-+]?[.,]?\d+(?:[.,'\u2019/:-]\d+|\s\d{3}\b)*(?:[eE][-+]?\d+|[T ]\d\d?:[\d:.]+Z?)?[+%]?"
-)
+_FIGURE = re.compile(r"[-+]?[.,]?\d+(?:[.,'\u2019/:-]\d+|\s\d{3}\b)*(?:[eE][-+]?\d+)?[+%]?")
 _DECLARED = re.compile(r'"?sep=([^"\n])"?\W*', re.IGNORECASE)
 _BARE_INTERVAL = re.compile(r"(^|,) *(\[\d+, ?(?:\d+|[Ii]nf)\))(?= *(?:,|$))")
 _WIDE_GAP = re.compile(r"\s{2,}")
@@ -62,17 +61,19 @@ def _score(lines: list[str], separator: str) -> tuple[float, int]:
     try:
         for _, cells in _split(lines, separator, ""):
             if len(cells) > 1:
-                count = sum(map(str.isdigit, "".join(filter(_FIGURE.fullmatch, cells))))
+                count = sum(
+                    map(
+                        str.isdigit, "".join(c for c in cells if _FIGURE.fullmatch(c) or is_date(c))
+                    )
+                )
                 digits[len(cells)] += count
                 pieces += separator.strip(" ") != ""
                 if not count:
                     wordy.add(len(cells))
     except DataError:
         pass  # The sample may end inside a quoted cell.
-    # A row of words as wide as the figures is a header, which settles a tie.
-    best = max(
-        (count * (1.05 if width in wordy else 1) for width, count in digits.items()), default=0
-    )
+    # A row of words as wide as the figures is a header, which counts for much.
+    best = max((count * (2 if width in wordy else 1) for width, count in digits.items()), default=0)
     return _SEPARATORS[separator] * best, pieces
 
 

@@ -29,7 +29,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def spanned_cells(stream: IO[bytes]) -> int:
-    """Return the size of the largest rectangle, from the first cell, that holds a sheet's values."""
+    """Return the size of the largest rectangle, from A1, that holds a sheet's values."""
     largest = height = width = row = column = 0
     for piece in _pieces(stream):
         if cells := _XLSX_CELL.findall(piece):

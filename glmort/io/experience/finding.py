@@ -24,7 +24,7 @@ def needed_measures(present: set[str]) -> set[str]:
 def column_names(layout: Layout) -> list[str]:
     """Return the names in the header, or in the first row if none was recognised."""
     header = layout.blocks[0].header if layout.blocks else layout.header
-    rows = [header.row] if header else layout.opening
+    rows = [header.row] if header else layout.opening[:1]
     return [cell for row in rows for cell in row.cells if cell]
 
 

@@ -54,8 +54,9 @@ def _infer(piece: Piece, others: list[Piece], given: str | None) -> str:
         )
         return "deaths" if fewer else "exposure"
     raise DataError(
-        f"{piece.sheet.name}: nothing says what these figures are. Give the table a title, or name "
-        'them with columns={"m": "value"} (--column m=value); use q, deaths or exposure for those.'
+        f"{piece.sheet.name}: nothing says what these figures are. Give the table a title, or name"
+        ' them with columns={"m": "value"} (--column m=value); use q, deaths or exposure for'
+        " those."
     )
 
 
@@ -74,7 +75,8 @@ def name_measures(pieces: list[Piece], names: Names) -> list[Piece]:
                 piece, role := _infer(piece, [p for p in pieces if p is not piece], given)
             )
             piece.notes.append(
-                f"{piece.sheet.name} has no title, and was taken to hold the {role if role not in RATES else 'rates'}."
+                f"{piece.sheet.name} has no title, and was taken to hold the"
+                f" {role if role not in RATES else 'rates'}."
             )
         named.append(piece)
     return named
@@ -135,7 +137,8 @@ def joined(first: Piece, second: Piece) -> Piece:
     pair = f"{first.sheet.name} and {second.sheet.name}"
     if both := [m for m in first.measures if m in second.measures]:
         raise DataError(
-            f"{pair} both hold {listed(both)}. Give deaths or rates in one, and exposures in the other."
+            f"{pair} both hold {listed(both)}. Give deaths or rates in one, and exposures in the"
+            " other."
         )
     _check_titles(first, second)
     frames = [first.frame, _aligned_labels(first, second)]
@@ -170,7 +173,8 @@ def joined(first: Piece, second: Piece) -> Piece:
     frame = pd.concat([each[keys] for each in frames]).drop_duplicates()
     if unmatched := 2 * len(frame) - len(frames[0]) - len(frames[1]):
         notes.append(
-            f"{counted(unmatched, 'row')} of {pair} had no match in the other, whose figure is missing."
+            f"{counted(unmatched, 'row')} of {pair} had no match in the other, whose figure is"
+            " missing."
         )
     for each in frames:
         frame = frame.merge(each, "left", keys)

@@ -56,12 +56,14 @@ def _lacking(piece: Piece, source: str) -> DataError:
         name, choices = label(spare[-1]), listed(spare).replace(", ", " or ")
         role = "q" if lacking == "deaths" and typed(piece.frame[spare[-1]]).max() < 2 else lacking
         advice = (
-            f'If {choices} holds them, say so, as columns={{"{role}": "{name}"}} (--column {role}={name}). '
-            "The roles are deaths, exposure, m (central rates) and q (probabilities)."
+            f'If {choices} holds them, say so, as columns={{"{role}": "{name}"}} (--column'
+            f" {role}={name}). The roles are deaths, exposure, m (central rates) and q"
+            " (probabilities)."
         )
     names = listed(name for name, _ in piece.columns)
     return DataError(
-        f"{source}: there is no column named {lacking}, and none of rates; the columns are {names}. {advice}"
+        f"{source}: there is no column named {lacking}, and none of rates; the columns are {names}."
+        f" {advice}"
     )
 
 
@@ -93,9 +95,10 @@ def completed(
                 "Converted q to central rates at a constant force; a q of 1 gives none."
             )
         piece.notes.append("There are central rates only, with no deaths or exposure.")
-        return frame.assign(
-            rate=np.where(np.isinf(width) & (kind == "q"), np.nan, rates)
-        ), "central"
+        return (
+            frame.assign(rate=np.where(np.isinf(width) & (kind == "q"), np.nan, rates)),
+            "central",
+        )
     if exposure is None and kind == "q":
         piece.notes.append("Took the exposure as initial, because the rates are q.")
     exposure = exposure or ("initial" if kind == "q" else "central")

@@ -47,7 +47,8 @@ def _as_one(pieces: list[Piece], source: str) -> Piece:
         pieces[0].notes.append(f"Left out the table of {listed(by_measure)}, as it is not needed.")
     if len(pieces) > 2:
         raise DataError(
-            f"{source}: there are {len(pieces)} kinds of table. Keep only deaths or rates, and exposures."
+            f"{source}: there are {len(pieces)} kinds of table. Keep only deaths or rates, and"
+            " exposures."
         )
     if len(pieces) == 1:
         return pieces[0]
@@ -56,8 +57,9 @@ def _as_one(pieces: list[Piece], source: str) -> Piece:
         deaths, exposure = piece.frame[["deaths", "exposure"]].dropna().sum()
         if deaths > 2 * exposure:
             raise DataError(
-                f"{source}: there are {deaths:,.0f} deaths on exposure of {exposure:,.0f}. Check that "
-                "the tables are not named the wrong way round, and that exposure is not in thousands."
+                f"{source}: there are {deaths:,.0f} deaths on exposure of {exposure:,.0f}. Check"
+                " that the tables are not named the wrong way round, and that exposure is not in"
+                " thousands."
             )
     return piece
 

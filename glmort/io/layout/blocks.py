@@ -48,7 +48,8 @@ class Layout:
         }
         noun, name = self.sheet.row_noun, self.sheet.name
         return [
-            f"Left out {counted(len(rows), noun)} {kind} ({name}: {listed((row.line for row in rows), 6)})."
+            f"Left out {counted(len(rows), noun)} {kind} ({name}:"
+            f" {listed((row.line for row in rows), 6)})."
             for kind, rows in kinds.items()
             if rows
         ]
@@ -126,7 +127,7 @@ def _not_a_key(key: str, header: Header, place: str) -> DataError:
 def find_blocks(sheet: Sheet, names: Names) -> Layout:
     """Return a sheet's blocks."""
     rows = list(sheet.rows)
-    layout = Layout(sheet, rows[:1])
+    layout = Layout(sheet, rows[:10])
     walk = _Walk(layout)
     for position, row in enumerate(rows):
         header = layout.header

@@ -136,11 +136,13 @@ def _best_of_each(plan: Plan, place: str, exposure: str | None) -> None:
         if others and standing(others[0]) == standing(best):
             if others[0].name == best.name:
                 raise DataError(
-                    f"{place}: there are two columns named '{label(best.name)}'. Rename or remove one."
+                    f"{place}: there are two columns named '{label(best.name)}'. Rename or remove"
+                    " one."
                 )
             raise DataError(
                 f"{place}: both '{label(best.name)}' and '{label(others[0].name)}' could be the "
-                f'{best.role}. Choose with columns={{"{best.role}": "{label(best.name)}"}} (--column).'
+                f'{best.role}. Choose with columns={{"{best.role}": "{label(best.name)}"}}'
+                " (--column)."
             )
         losers += others
     plan.leave_out(losers, "another column gives the same measure")

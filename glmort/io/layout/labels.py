@@ -1,6 +1,7 @@
 """The values in columns of labels: sexes, years, totals and the rest."""
 
 import re
+import unicodedata
 from functools import lru_cache
 
 import numpy as np
@@ -9,15 +10,21 @@ import pandas as pd
 from glmort.io.cells.numbers import MISSING
 
 _SEX_WORDS = {
-    "female": "f w female females woman women weiblich frau frauen femme femmes féminin feminin "
-    "mujer mujeres femmine vrouw vrouwen kvinnor",
-    "male": "m male males man men männlich mannlich maennlich mann männer manner homme hommes "
-    "masculin hombre hombres maschi mannen män",
+    "female": (
+        "f w female females woman women weiblich frau frauen femme femmes féminin feminin "
+        "mujer mujeres femmine vrouw vrouwen kvinnor"
+    ),
+    "male": (
+        "m male males man men männlich mannlich maennlich mann männer manner homme hommes "
+        "masculin hombre hombres maschi mannen män"
+    ),
 }
 SEXES = {word: sex for sex, words in _SEX_WORDS.items() for word in words.split()}
 _TOTAL = re.compile(
-    r"\(?(?:(?:grand |sub-? ?)?totals?(?:\b.*)?|.*\b(?:sub)?total|all(?: ages| years| sexes| persons)?|"
-    r"both(?: sexes)?|persons|sum|summe|gesamt|insgesamt|zusammen|ensemble|totaal|totale|overall)\)?:?"
+    r"\(?(?:(?:grand |sub-? ?)?totals?(?:\b.*)?|.*\b(?:sub)?total|all(?: ages| years| sexes|"
+    r" persons)?|"
+    r"both(?:"
+    r" sexes)?|persons|sum|summe|gesamt|insgesamt|zusammen|ensemble|totaal|totale|overall)\)?:?"
 )
 _BARE_TOTAL = re.compile(r"(?:grand |sub-? ?)?totals?:?|(?!total)(?!.*total$).*")
 _UNSTATED = re.compile(
@@ -75,7 +82,7 @@ def tidy_labels(name: str, cells: pd.Series) -> pd.Series:
     for cell in distinct:
         tidy = unguarded(cell)
         if plain_sexes:
-            tidy = SEXES.get(cell.casefold(), tidy)
+            tidy = SEXES.get(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), tidy)
         elif name in ("year", "cohort"):
             tidy = year_label(cell) or tidy
         elif match := _WHOLE.fullmatch(cell):

@@ -19,8 +19,10 @@ KEYS = ("age", "width", "year", "cohort", "sex", "period", "duration")
 # For each role: its sure names, then those that yield to a sure one. Spaces are ignored.
 _NAMES = {
     "age": (
-        "age ages agex agegroup ageband agelast agelastbirthday attainedage completedage alb alter "
-        "altersjahr altersgruppe vollendetesalter edad eta idade leeftijd alder",
+        (
+            "age ages agex agegroup ageband agelast agelastbirthday attainedage completedage alb"
+            " alter altersjahr altersgruppe vollendetesalter edad eta idade leeftijd alder"
+        ),
         "x",
     ),
     "width": ("width", ""),
@@ -33,16 +35,23 @@ _NAMES = {
     "period": ("period", ""),
     "duration": ("duration", ""),
     "deaths": (
-        "deaths death dx ndx dxt dth dths ndeaths deathcount deathclaims tote todesfalle "
-        "todesfaelle sterbefalle sterbefaelle gestorbene deces defunciones muertes decessi obitos",
+        (
+            "deaths death dx ndx dxt dth dths ndeaths deathcount deathclaims tote todesfalle"
+            " todesfaelle sterbefalle sterbefaelle gestorbene deces defunciones muertes decessi"
+            " obitos"
+        ),
         "d died dead claims events actual observed",
     ),
     "exposure": (
-        "exposure exposures exposed expo expos etr ex ext exc ecx exposedtorisk exposuretorisk "
-        "exposurestorisk centralexposure initialexposure personyears lifeyears pyears pyrs "
-        "exposition exposicion bestand",
-        "e ec py population pop lives inforce atrisk populationatrisk livesatrisk nx midyearpopulation "
-        "bevolkerung bevoelkerung poblacion",
+        (
+            "exposure exposures exposed expo expos etr ex ext exc ecx exposedtorisk exposuretorisk "
+            "exposurestorisk centralexposure initialexposure personyears lifeyears pyears pyrs "
+            "exposition exposicion bestand"
+        ),
+        (
+            "e ec py population pop lives inforce atrisk populationatrisk livesatrisk nx"
+            " midyearpopulation bevolkerung bevoelkerung poblacion"
+        ),
     ),
     "m": ("mx nmx mxt", "m"),
     "rate": ("rate rates deathrate deathrates mortalityrate mortalityrates sterberate", ""),
@@ -53,8 +62,10 @@ _NAMES = {
     "l": ("lx survivors uberlebende", ""),
     "value": ("value values obsvalue wert", "count counts freq"),
     "derived": (
-        "tx ax nax px npx nlx lifeexpectancy expectationlife expected expecteddeaths hazard mu mux "
-        "fitted residuals pearsonresiduals leverage cooksdistance exactage ageadjustedrate",
+        (
+            "tx ax nax px npx nlx lifeexpectancy expectationlife expected expecteddeaths hazard mu"
+            " mux fitted residuals pearsonresiduals leverage cooksdistance exactage ageadjustedrate"
+        ),
         "",
     ),
     "remarks": ("notes note remarks remark comments comment openinterval", ""),
@@ -72,7 +83,8 @@ _FILLERS = {*_CONVENTIONS, *_BANDS, "number", "num", "no", "nr", "of", "in", "th
 _FILLERS |= {"actual", "observed", "crude", "raw", "count", "counts", "years", "birthday", "total"}
 _FILLERS |= {"single", "five", "ten", "anzahl", "person", "sum"}
 _PER = re.compile(
-    r"(?:\bper|\bpro|\bje|/)\s*(10[0,. ]*0|mille|thousand|cent)\b|^(10*0)\s*[*x\u00d7]?\s*(?=[qm])|([%\u2030])"
+    r"(?:\bper|\bpro|\bje|/)\s*(10[0,."
+    r" ]*0|mille|thousand|cent)\b|^(10*0)\s*[*x\u00d7]?\s*(?=[qm])|([%\u2030])"
 )
 _THOUSANDS = re.compile(r"\bthousands\b|\bin 1[,. ]?000s?\b|['\u2019(]000s?\b")
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\d_]+")
@@ -168,7 +180,7 @@ def named_role(name: str) -> str | None:
 
 
 class Names:
-    """Recognises names, after the user's own ``columns=``, which may be written either way round."""
+    """Recognises names, after the user's own ``columns=``, which may be either way round."""
 
     def __init__(self, columns: Mapping[str, str] | None) -> None:
         if not isinstance(columns, Mapping | None):
@@ -211,6 +223,6 @@ class Names:
         for key, value in self._pairs:
             if (key, value) not in self._met:
                 raise DataError(
-                    f"{source}: {label(key)}={label(value)} in columns= (--column) names no column. "
-                    f"Choose from: {listed(seen, 30)}."
+                    f"{source}: {label(key)}={label(value)} in columns= (--column) names no column."
+                    f" Choose from: {listed(seen, 30)}."
                 )

@@ -66,7 +66,7 @@ def set_aside_flagged_totals(layout: Layout, block: Block) -> None:
 
 
 def check_unlabelled(layout: Layout, block: Block, columns: list[int], values: Array) -> None:
-    """Refuse a row with no age unless it sums `values`: all, or those above it or since the last."""
+    """Refuse a row with no age unless it sums `values`: all, those above, or since a total."""
     if not block.unlabelled:
         return
     lines = np.array([row.line for row in block.rows])
@@ -84,6 +84,6 @@ def check_unlabelled(layout: Layout, block: Block, columns: list[int], values: A
         )
         if not agrees.all(axis=1).any():
             raise DataError(
-                f"{layout.sheet.place(line)}: the age is missing, and the row is not the total of those "
-                "above it. Give its age, or label it Total."
+                f"{layout.sheet.place(line)}: the age is missing, and the row is not the total of"
+                " those above it. Give its age, or label it Total."
             )

@@ -9,7 +9,8 @@ from glmort.io.layout.names import MEASURES, Meaning, meaning_of, words_in
 
 HMD_TITLE = re.compile(
     r"(?P<country>.+?),? (?P<content>deaths|exposure to risk|death rates|population size|"
-    r"life tables|births|life expectancy[^(]*) ?\((?P<layout>(?:period|cohort|abridged|1-year)[^)]*)\)",
+    r"life tables|births|life expectancy[^(]*)"
+    r" ?\((?P<layout>(?:period|cohort|abridged|1-year)[^)]*)\)",
     re.IGNORECASE,
 )
 _HMD_MEASURES = {"deaths": "deaths", "exposure to risk": "exposure", "death rates": "m"}

@@ -12,10 +12,12 @@ import pandas as pd
 from glmort._text import counted, listed
 from glmort._types import Array
 from glmort.errors import DataError
+from glmort.io.cells.dates import is_date
 from glmort.io.cells.sheet import Row, Sheet
 from glmort.io.cells.source import SheetChoice, choose_sheets, open_source
 from glmort.io.cells.workbook import as_cell
 from glmort.io.files import as_path
+from glmort.io.layout.labels import is_margin
 from glmort.io.records.fields import names_records
 
 CHUNK_RECORDS = 100_000
@@ -52,33 +54,39 @@ class Records:
     chunks: Iterator[Chunk]
 
 
-def _chunks(sheet: Sheet, rows: Iterator[Row], header: list[str]) -> Iterator[Chunk]:
+def _records(sheet: Sheet, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
+    """Yield the rows that are records, each as wide as the header."""
     width, text = len(header), 0
-    while some := list(islice(rows, CHUNK_RECORDS)):
-        kept = []
-        for row in some:
-            cells = row.cells
-            if len(cells) != width or not cells[1]:
-                if not any(cells[1:]):
-                    text += 1
-                    continue
-                if any(cells[width:]):
-                    raise DataError(
-                        f"{sheet.place(row.line)}: the row has {len(cells)} cells where the header "
-                        f"has {width}. Look for a separator inside a figure or label."
-                    )
-                cells[:] = (cells + [""] * width)[:width]
-            if cells != header:
-                kept.append(row)
-        if kept:
-            lines, cells_by_row = zip(*kept, strict=True)
-            yield Chunk(
-                sheet, pd.DataFrame(np.array(cells_by_row, dtype=object), lines, dtype=object)
-            )
+    for row in rows:
+        cells = row.cells
+        if len(cells) != width or not all(cells):
+            if not any(cells[1:]) or (is_margin(cells[0]) and not any(map(is_date, cells))):
+                text += 1
+                continue
+            if any(cells[width:]):
+                raise DataError(
+                    f"{sheet.place(row.line)}: the row has {len(cells)} cells where the header "
+                    f"has {width}. Look for a separator inside a figure or label."
+                )
+            cells[:] = (cells + [""] * width)[:width]
+        if cells != header:
+            yield row
     if text:
-        sheet.notes.append(
-            f"Left out {counted(text, sheet.row_noun)} of text among or below the records."
-        )
+        sheet.notes.append(f"Left out {counted(text, sheet.row_noun)} of text or totals.")
+
+
+def _chunks(sheet: Sheet, rows: Iterator[Row], header: list[str]) -> Iterator[Chunk]:
+    records = _records(sheet, rows, header)
+    while True:
+        # One flat list, since a list for each record would keep the garbage collector busy.
+        lines, cells = [], []
+        for row in islice(records, CHUNK_RECORDS):
+            lines.append(row.line)
+            cells += row.cells
+        if not lines:
+            return
+        grid = np.array(cells, dtype=object).reshape(len(lines), -1)
+        yield Chunk(sheet, pd.DataFrame(grid, lines, dtype=object))
 
 
 def _from_sheet(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Records, bool]:
@@ -123,7 +131,8 @@ def open_records(
         if len(likely) > 1:
             tabs = listed(records.sheet.tab for records in likely)
             raise DataError(
-                f"{file.name}: several sheets hold records. Choose with sheet= (--sheet) from: {tabs}."
+                f"{file.name}: several sheets hold records. Choose with sheet= (--sheet) from:"
+                f" {tabs}."
             )
         if not likely:
             raise DataError(

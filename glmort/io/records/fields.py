@@ -12,8 +12,10 @@ _NAMES = {
     "entry": "entry enter start entered begin from",
     "exit": "exit end termination terminated left leaving stop to",
     "issue": "issue inception commencement purchase effective",
-    "died": "died death dead deceased event status outcome reason cause exitreason exitcause exittype "
-    "exitstatus reasonexit causeexit terminationreason decrement dod",
+    "died": (
+        "died death dead deceased event status outcome reason cause exitreason exitcause exittype "
+        "exitstatus reasonexit causeexit terminationreason decrement dod"
+    ),
 }
 FIELDS = tuple(_NAMES)
 _FIELD = {name: field for field, names in _NAMES.items() for name in names.split()}
@@ -61,7 +63,8 @@ def find_fields(names: Sequence[str], columns: Mapping[str, str], source: str) -
         ]
         if len(found) > 1:
             raise DataError(
-                f"{source}: {listed(names[i] for i in found)} could each be the field {field}. Choose with "
+                f"{source}: {listed(names[i] for i in found)} could each be the field {field}."
+                " Choose with "
                 f'columns={{"{field}": "{label(names[found[0]])}"}} (--column).'
             )
         fields |= dict.fromkeys([field] * len(found), *found[:1])
@@ -70,7 +73,8 @@ def find_fields(names: Sequence[str], columns: Mapping[str, str], source: str) -
     for field, holds in (("entry", "when observation starts"), ("died", "who died")):
         if field not in fields:
             raise DataError(
-                f"{source}: no column is known to say {holds}; the columns are {listed(names, 30)}. "
+                f"{source}: no column is known to say {holds}; the columns are"
+                f" {listed(names, 30)}. "
                 f'Name it with columns={{"{field}": ...}} (--column {field}=...).'
             )
     return fields

@@ -114,7 +114,10 @@ def _notes(tally: _Tally, records: Records, rejected: pd.DataFrame) -> list[str]
     weighted = "" if tally.amounts is None else f", weighted by {label(study.names[tally.amounts])}"
     notes = [
         *records.sheet.notes,
-        f"Worked out central exposure from {counts['used']:,} of {counted(counts['records'], 'record')}{weighted}.",
+        (
+            f"Worked out central exposure from {counts['used']:,} of"
+            f" {counted(counts['records'], 'record')}{weighted}."
+        ),
     ]
     if deadly := [cell for cell, died in study.statuses.items() if died]:
         notes.append(
@@ -126,7 +129,8 @@ def _notes(tally: _Tally, records: Records, rejected: pd.DataFrame) -> list[str]
         )
     for reason, rows in rejected.groupby(rejected.iloc[:, 0], sort=False):
         notes.append(
-            f"Left out {counted(len(rows), 'impossible record')} where {reason} ({records.sheet.row_noun} {listed(rows.index)})."
+            f"Left out {counted(len(rows), 'impossible record')} where {reason}"
+            f" ({records.sheet.row_noun} {listed(rows.index)})."
         )
     return notes
 
@@ -146,7 +150,8 @@ def _check(study: Study, by: list[str], source: str) -> None:
     if "exit" not in study.fields and not (study.dated and np.isfinite(study.window[1])):
         raise DataError(
             f"{source}: no column is known to say when observation ends; the columns are "
-            f'{listed(study.names, 30)}. Name it with columns={{"exit": ...}} (--column exit=...), or give end=.'
+            f'{listed(study.names, 30)}. Name it with columns={{"exit": ...}} (--column exit=...),'
+            " or give end=."
         )
 
 
@@ -236,7 +241,8 @@ def read_records(
     notes = _notes(tally, records, rejected)
     if tally.cells is None:
         raise DataError(
-            f"{name}: no record has any time in the study. {' '.join(notes[1:]) or 'Check the file.'}"
+            f"{name}: no record has any time in the study."
+            f" {' '.join(notes[1:]) or 'Check the file.'}"
         )
     if deadly and not any(study.statuses.values()):
         raise DataError(

@@ -98,8 +98,9 @@ class Study:
         ]
         if self.died is None and unknown:
             raise DataError(
-                f"{chunk.place(int((codes == cells.index(unknown[0])).argmax()))}: {name} is "
-                f"'{label(unknown[0])}'. Say which of {listed(cells)} mean death, with died= (--died)."
+                f"{chunk.place(int((codes == cells.index(unknown[0])).argmax()))}: {name} is"
+                f" '{label(unknown[0])}'. Say which of {listed(cells)} mean death, with died="
+                " (--died)."
             )
         died = [cell in (self.died or _DIED) for cell in folded]
         self.statuses |= zip(cells, died, strict=True)
@@ -114,8 +115,9 @@ class Study:
             filled = [cell for cell in cells if cell.casefold() not in MISSING]
             if filled and not any(map(is_date, filled)) and name != "died":
                 raise DataError(
-                    f"{place(filled[0])}: {label(self.names[self.fields[name]])} is '{label(filled[0])}', "
-                    "and holds no dates. Write them like 2001-12-31; in a spreadsheet, format them as dates."
+                    f"{place(filled[0])}: {label(self.names[self.fields[name]])} is"
+                    f" '{label(filled[0])}', and holds no dates. Write them like 2001-12-31; in a"
+                    " spreadsheet, format them as dates."
                 )
         self.dates.settle_order((cell for _, cells in columns.values() for cell in cells), place)
         return {
@@ -160,15 +162,15 @@ class Study:
         faults |= {
             "the date of birth, entry or issue is missing": np.isnan(birth + entry + issue),
             "a death has no date": died & np.isnan(leaving),
-            "the life has left, but it is not said whether by death": unsaid
-            & ~staying
-            & (stop < beyond)
-            & self._gaps_are_faults(),
+            "the life has left, but it is not said whether by death": (
+                unsaid & ~staying & (stop < beyond) & self._gaps_are_faults()
+            ),
             "entry is before birth": entry < birth,
             "exit is before entry": leaving < entry,
             "issue is after entry": issue > entry,
-            f"the life would be over {_OLDEST_RECORD}": np.minimum(stop, beyond) - birth
-            > _OLDEST_RECORD * DAYS_IN_YEAR,
+            f"the life would be over {_OLDEST_RECORD}": (
+                np.minimum(stop, beyond) - birth > _OLDEST_RECORD * DAYS_IN_YEAR
+            ),
         }
         died = died & (stop > first) & (stop <= beyond)
         return Observed(
@@ -185,8 +187,8 @@ class Study:
         cells = chunk.distinct(self.fields["entry"])[1]
         if any(map(is_date, cells[:20])):
             raise DataError(
-                f"{chunk.sheet.name}: the records have dates, but no column is known as the date of "
-                'birth. Name it with columns={"birth": ...} (--column birth=...).'
+                f"{chunk.sheet.name}: the records have dates, but no column is known as the date of"
+                ' birth. Name it with columns={"birth": ...} (--column birth=...).'
             )
         ages = {
             name: self.numbers(chunk, column)

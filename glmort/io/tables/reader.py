@@ -48,7 +48,8 @@ def _offers(
     if not found:
         raise DataError(
             f"{source.name}: there is no life table, with ages and qx, mx or lx; the columns are "
-            f'{listed(dict.fromkeys(seen))}. Name one with columns={{"q": ...}} (--column q=...), or '
+            f'{listed(dict.fromkeys(seen))}. Name one with columns={{"q": ...}} (--column'
+            " q=...), or "
             "open deaths and exposures with glmort.read."
         )
     return found
@@ -108,7 +109,8 @@ def _narrowed(
         }
         if not found:
             raise DataError(
-                f"{source}: no table has {assignments({name: wanted})}. Choose from: {listed(held)}."
+                f"{source}: no table has {assignments({name: wanted})}. Choose from:"
+                f" {listed(held)}."
             )
     if table is None:
         return found

@@ -18,7 +18,8 @@ OPEN_RATE = "Open group central rate "
 _NOT_DEATHS = re.compile(
     r"termination|claim|selection factor|recovery|remarriage|persistency|lapse", re.IGNORECASE
 )
-_BY_ATTAINED_AGE = "q[x-t]+t"
+# The UK's 92 series lists select rates by attained age. All its files but AM92's say so.
+_BY_ATTAINED_AGE = re.compile(r"q ?\[x ?- ?t\] ?\+ ?t|\bAM92\b")
 
 
 @dataclass
@@ -38,9 +39,11 @@ class Part:
         """The axes along which the values vary, in lower case."""
         depth = len(self.points[0]) if self.points else len(self.axes)
         return tuple(
-            "duration"
-            if re.match("dur?a", axis.lower())
-            else axis.lower().removeprefix("attained ")
+            (
+                "duration"
+                if re.match("dur?a", axis.lower())
+                else axis.lower().removeprefix("attained ")
+            )
             for axis in self.axes[:depth]
         )
 
@@ -53,7 +56,8 @@ class Part:
         )
         if figures.index.has_duplicates:
             raise DataError(
-                f"The point {listed(figures.index[figures.index.duplicated()][0])} has two values. Keep one."
+                f"The point {listed(figures.index[figures.index.duplicated()][0])} has two values."
+                " Keep one."
             )
         if points.shape[1] == 1:
             return figures.set_axis(whole[:, 0]).sort_index()
@@ -127,7 +131,7 @@ def _select_table(document: Document) -> LifeTable:
         raise DataError(
             f"The select durations {listed(select.columns)} have a gap. Check the file."
         )
-    if _BY_ATTAINED_AGE in part.description.replace(" ", ""):
+    if _BY_ATTAINED_AGE.search(part.description):
         select = pd.concat(
             [rates.set_axis(rates.index - t) for t, (_, rates) in enumerate(select.items())], axis=1
         )
@@ -138,7 +142,8 @@ def _select_table(document: Document) -> LifeTable:
 def _check_mortality(document: Document) -> None:
     if _NOT_DEATHS.search(document.content):
         raise DataError(
-            f"This is a table of {label(document.content)}, not of deaths. Choose a mortality table."
+            f"This is a table of {label(document.content)}, not of deaths. Choose a mortality"
+            " table."
         )
 
 

@@ -16,7 +16,7 @@ _CORNER = "Row\\Column"
 
 def is_soa(rows: list[Row]) -> bool:
     """Whether a sheet starts as the SOA's exports do."""
-    return bool(rows) and rows[0].cells[0].casefold() == "table name:"
+    return any(row.cells[0].casefold() == "table name:" for row in rows[:10])
 
 
 def _fill(part: Part, header: Row, rows: list[Row], sheet: Sheet, decimal: str | None) -> None:
@@ -41,8 +41,8 @@ def _fill(part: Part, header: Row, rows: list[Row], sheet: Sheet, decimal: str |
             part.values.append(value)
     if numbers[:, 0].max() < part.last:
         raise DataError(
-            f"{sheet.place(rows[-1].line)}: the table stops at {numbers[:, 0].max():g}, but says that it "
-            f"runs to {part.last:g}. Download the file again."
+            f"{sheet.place(rows[-1].line)}: the table stops at {numbers[:, 0].max():g}, but says"
+            f" that it runs to {part.last:g}. Download the file again."
         )
 
 

@@ -26,7 +26,8 @@ _CODES = {IMPROVEMENT: "22", "Life Table": "57", "Age": "3", "Ordinal Date": "2"
 def _tree(content: bytes, source: str, encoding: str | None) -> Element:
     if len(content) > MOST_XML_BYTES:
         raise DataError(
-            f"{source}: the file is over the limit of {MOST_XML_BYTES // 2**20} MB for XML. Check it."
+            f"{source}: the file is over the limit of {MOST_XML_BYTES // 2**20} MB for XML."
+            " Check it."
         )
     # Editors change a file's encoding without changing what it declares.
     declared = _ENCODING.match(content[:200])
@@ -42,7 +43,8 @@ def _tree(content: bytes, source: str, encoding: str | None) -> Element:
             depth += 1 if event == "start" else -1
             if depth > MOST_DEPTH:
                 raise DataError(
-                    f"{source}: the XML nests deeper than the limit of {MOST_DEPTH}, as no table does."
+                    f"{source}: the XML nests deeper than the limit of {MOST_DEPTH}, as no table"
+                    " does."
                 )
     except DefusedXmlException as error:
         raise DataError(

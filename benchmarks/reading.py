@@ -1,0 +1,82 @@
+"""How the time and memory of reading grow with the size of a simulated file.
+
+Run ``python benchmarks/reading.py``. Each file is read in a process of its own, on Linux or macOS.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+MEASURE = """
+import resource, sys, time
+import glmort
+reader = getattr(glmort, sys.argv[1])
+options = {"by": ["sex", "year"]} if sys.argv[1] == "read_records" else {}
+before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+reader(*sys.argv[2:], **options)
+grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+print(time.perf_counter() - started, grown / (2**20 if sys.platform == "darwin" else 2**10))
+"""
+
+
+def cells(count, random):
+    row = np.arange(count)
+    return pd.DataFrame(
+        {
+            "region": np.char.add("Region ", (row // 10_000).astype(str)),
+            "year": 1900 + row // 100 % 100,
+            "age": row % 100,
+            "deaths": random.uniform(0, 1e3, count).round(2),
+            "exposure": random.uniform(1e3, 1e6, count).round(2),
+        }
+    )
+
+
+def long_csv(folder, size, random):
+    cells(90_000 * size, random).to_csv(folder / "long.csv", index=False)
+    return "read", [folder / "long.csv"]
+
+
+def workbook(folder, size, random):
+    cells(20_000 * size, random).to_excel(folder / "long.xlsx", index=False, engine="xlsxwriter")
+    return "read", [folder / "long.xlsx"]
+
+
+def matrix_pair(folder, size, random):
+    wide = cells(100_000 * size, random).pivot(index=["region", "age"], columns="year")
+    for name in ("deaths", "exposure"):
+        wide[name].to_csv(folder / f"{name}.csv")
+    return "read", [folder / "deaths.csv", folder / "exposure.csv"]
+
+
+def records(folder, size, random):
+    count = 200_000 * size
+    entry = np.datetime64("2000-01-01") + random.integers(0, 5000, count)
+    lives = {
+        "sex": random.choice(["F", "M"], count),
+        "birth": entry - random.integers(20_000, 30_000, count),
+        "entry": entry,
+        "exit": entry + random.integers(0, 4000, count),
+        "died": random.integers(0, 2, count),
+    }
+    pd.DataFrame(lives).to_csv(folder / "records.csv", index=False)
+    return "read_records", [folder / "records.csv"]
+
+
+if __name__ == "__main__":
+    print("| File | MB | Seconds | Peak memory added, MB |\n|---|---|---|---|")
+    for make in (long_csv, matrix_pair, workbook, records):
+        for size in (1, 10):
+            with tempfile.TemporaryDirectory() as folder:
+                reader, files = make(Path(folder), size, np.random.default_rng(1))
+                command = [sys.executable, "-c", MEASURE, reader, *files]
+                # A shell in between keeps this process's own peak memory out of the count.
+                shown = subprocess.check_output(["sh", "-c", '"$@"; exit', "sh", *command])
+                seconds, memory = map(float, shown.split())
+                megabytes = sum(file.stat().st_size for file in files) / 2**20
+            name = make.__name__.replace("_", " ")
+            print(f"| {name} | {megabytes:.1f} | {seconds:.1f} | {memory:.0f} |")
