@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from glmort.graduation import Graduation, Graduations, graduate, graduate_each
     from glmort.io import list_tables, read, read_records, read_table, write
     from glmort.reporting import report
+    from glmort.tables import annuity, assurance
 
 __all__ = [
     "DataError",
@@ -30,6 +31,8 @@ __all__ = [
     "Graduations",
     "ModelError",
     "__version__",
+    "annuity",
+    "assurance",
     "datasets",
     "diagnostics",
     "glm",
@@ -50,6 +53,8 @@ _HOMES = {
     "Experience": "experience",
     "Graduation": "graduation",
     "Graduations": "graduation",
+    "annuity": "tables",
+    "assurance": "tables",
     "graduate": "graduation",
     "graduate_each": "graduation",
     "list_tables": "io",

@@ -18,7 +18,7 @@ class Text(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: float, noun: str) -> str:
     """Return "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -14,6 +14,52 @@ HAZARDS = {
     ),
     "kannisto": lambda x, beta, p: beta * np.exp(p * x) / (1 + beta * np.exp(p * x)),
 }
+
+
+def _odds_law(x, A, B, C, D, E, F, G, H):  # noqa: N803
+    x = np.floor(x)
+    hump = np.where(x > 0, D * np.exp(-E * np.log(np.maximum(x, 1) / F) ** 2), 0)
+    return np.log(1 + A ** ((x + B) ** C) + hump + G * H**x)
+
+
+def _gm(x, a1, b1, b2, b3):
+    t = (x - 70) / 50
+    return a1 + np.exp(b1 + b2 * t + b3 * (2 * t**2 - 1))
+
+
+HAZARDS |= {
+    "kannisto_makeham": lambda x, alpha, beta, p: alpha + HAZARDS["kannisto"](x, beta, p),
+    "de_moivre": lambda x, omega: 1 / (omega - x),
+    "weibull": lambda x, shape, scale: shape * x ** (shape - 1) / scale**shape,
+    "log_quadratic": lambda x, a, b, c: np.exp(a + b * x + c * x**2),
+    "siler": lambda x, a1, b1, a2, a3, b3: a1 * np.exp(-b1 * x) + a2 + a3 * np.exp(b3 * x),
+    "thiele": lambda x, a2, b2, c, **ends: HAZARDS["siler"](
+        x, a2=a2 * np.exp(-b2 * (x - c) ** 2 / 2), **ends
+    ),
+    "heligman_pollard": _odds_law,
+    "kostaki": lambda x, E1, E2, **rest: _odds_law(
+        x, E=np.where(np.floor(x) <= rest["F"], E1, E2), **rest
+    ),  # noqa: N803
+    "gm(1,3)": _gm,
+    "lgm(1,3)": lambda x, **params: _gm(x, **params) / (1 + _gm(x, **params)),
+}
+_ODDS = {"A": 0.0005, "B": 0.004, "C": 0.08, "D": 0.001, "E": 10, "F": 17, "G": 0.00005, "H": 1.1}
+_GM = {"a1": 0.0006, "b1": -3.9, "b2": 5.0, "b3": -0.2}
+OTHER_TRUTHS = {
+    "kannisto_makeham": {"alpha": 0.002, "beta": 1e-5, "p": 0.115},
+    "de_moivre": {"omega": 150},
+    "weibull": {"shape": 7, "scale": 84},
+    "log_quadratic": {"a": -11, "b": 0.12, "c": -2e-4},
+    "siler": {"a1": 0.02, "b1": 1.5, "a2": 4e-4, "a3": 3e-5, "b3": 0.095},
+    "thiele": {"a1": 0.02, "b1": 1.5, "a2": 8e-4, "b2": 0.03, "c": 22, "a3": 3e-5, "b3": 0.095},
+    "heligman_pollard": _ODDS,
+    "kostaki": {
+        name: ({"E1": 15, "E2": 3} | _ODDS)[name]
+        for name in ["A", "B", "C", "D", "E1", "E2", "F", "G", "H"]
+    },
+    "gm(1,3)": _GM,
+    "lgm(1,3)": _GM,
+}
 TRUTHS = {
     "gompertz": {"beta": 3e-5, "p": 0.095},
     "makeham": {"alpha": 0.004, "beta": 2e-5, "p": 0.1},
@@ -24,10 +70,10 @@ TRUTHS = {
 }
 
 
-def table(law, params=None, *, seed=None, lives=50_000):
-    """Simulate ages 50 to 100; with no seed, the deaths are the expected ones."""
-    age = np.arange(50, 101)
-    rate = HAZARDS[law](age + 0.5, **(params or TRUTHS[law]))
+def table(law, params=None, *, seed=None, lives=50_000, youngest=50):
+    """Simulate ages up to 100; with no seed, the deaths are the expected ones."""
+    age = np.arange(youngest, 101)
+    rate = HAZARDS[law](age + 0.5, **(params or (TRUTHS | OTHER_TRUTHS)[law]))
     exposure = lives * np.exp(rate / 2 - rate.cumsum())
     deaths = exposure * rate
     if seed is not None:

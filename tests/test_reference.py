@@ -84,3 +84,36 @@ def test_missing_years_fail_alone(hmd):
     fits = glmort.graduate_each(hmd("BEL").select(sex="male"), "perks", by="year", ages=(60, 100))
     assert list(fits.failures) == [1914, 1915, 1916, 1917, 1918]
     assert len(fits) == 175
+
+
+def test_heligman_pollard_reaches_every_best_deviance(shared, hmd):
+    best = pd.read_csv(shared / "reference" / "best_deviance.csv").query(
+        "law == 'heligman_pollard'"
+    )
+    excess = []
+    for country, rows in best.groupby("country"):
+        data = hmd(country).select(year=rows["year"].unique())
+        fits = glmort.graduate_each(data, "heligman_pollard", by=["year", "sex"], ages=(0, 90))
+        both = rows.merge(fits.to_frame(), on=["year", "sex"], suffixes=("_best", ""))
+        excess.extend(both["deviance"] - both["deviance_best"])
+    assert len(excess) == 146
+    assert np.max(excess) < 0.001
+
+
+@pytest.fixture
+def belgian(hmd):
+    return glmort.tables.LifeTable.from_experience(hmd("BEL").select(sex="male", year=2012))
+
+
+def test_belgian_men_closed_by_kannisto(belgian):
+    closed = glmort.tables.close(belgian, "kannisto", fit_ages=(80, 90), to_age=120)
+    figures = [closed.closing.params["p"], closed.q[100], closed.q[120]]
+    assert figures == pytest.approx([0.133077, 0.391001, 0.606912], abs=5e-7)
+
+
+def test_belgian_men_closed_by_denuit_goderniaux(belgian):
+    centred, uncentred = (
+        glmort.tables.close(belgian, "denuit_goderniaux", centred=c).closing for c in (True, False)
+    )
+    assert (centred.params["x0"], uncentred.params["x0"]) == (70, 71)
+    assert centred.params["theta3"] == pytest.approx(-0.00107762, abs=5e-9)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from glmort._version import __version__
-from glmort.cli import exposure, graduate, inspect
+from glmort.cli import annuity, exposure, graduate, inspect, laws, table
 
 __all__ = ["app"]
 
@@ -15,8 +15,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (graduate.graduate, inspect.inspect, exposure.exposure):
+for _command in (
+    graduate.graduate,
+    table.table,
+    annuity.annuity,
+    inspect.inspect,
+    exposure.exposure,
+):
     app.command(no_args_is_help=True)(_command)
+app.command()(laws.laws)
 
 
 def _show_version(asked: bool) -> None:

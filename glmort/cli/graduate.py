@@ -13,16 +13,8 @@ from glmort.errors import FitError
 
 def graduate(
     files: inputs.Files = None,
-    law: Annotated[
-        str,
-        Option(
-            metavar="NAME",
-            help="gompertz, makeham, perks, modified_perks, gompertz_ig, kannisto, logit, cloglog.",
-        ),
-    ] = "perks",
-    ages: Annotated[
-        str | None, Option(metavar="LOW-HIGH", help="The ages to fit, both ends included.")
-    ] = None,
+    law: Annotated[str, Option(metavar="NAME", help="One that glmort laws lists.")] = "perks",
+    ages: inputs.Ages = None,
     where: inputs.Where = None,
     pool: inputs.Pool = None,
     cohorts: inputs.Cohorts = False,
@@ -32,12 +24,9 @@ def graduate(
     formula: Annotated[
         str | None, Option(metavar="TEXT", help='The linear predictor, such as "~ age + sex".')
     ] = None,
-    likelihood: Annotated[
-        str, Option(metavar="NAME", help="quasipoisson, poisson or binomial.")
-    ] = "quasipoisson",
-    fix: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
-    ] = None,
+    method: inputs.Method = "likelihood",
+    likelihood: inputs.Likelihood = "quasipoisson",
+    fix: inputs.Fix = None,
     open_group: Annotated[
         bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
     ] = False,
@@ -64,6 +53,7 @@ def graduate(
             "ages": options.age_range(ages, "--ages"),
             "fixed": options.fixed_values(fix),
             "formula": formula,
+            "method": method,
             "likelihood": likelihood,
             "open_group": open_group,
         }

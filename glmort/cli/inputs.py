@@ -48,6 +48,21 @@ Decimal = Annotated[
     str | None, Option(metavar="MARK", help="The decimal mark, if in doubt: . or ,")
 ]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The code page, such as cp1251.")]
+Ages = Annotated[
+    str | None, Option(metavar="LOW-HIGH", help="The ages to use, both ends included.")
+]
+Method = Annotated[
+    str,
+    Option(
+        metavar="NAME",
+        help="likelihood, least_squares, weighted_least_squares, ballegeer, "
+        "relative_least_squares or logit_regression.",
+    ),
+]
+Likelihood = Annotated[str, Option(metavar="NAME", help="quasipoisson, poisson or binomial.")]
+Fix = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 
 

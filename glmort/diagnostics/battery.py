@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from glmort._text import Text, columns, label, number, p_value
 from glmort._types import Array
 from glmort.diagnostics import pattern, size
-from glmort.diagnostics.finding import Deviations, Finding
+from glmort.diagnostics.finding import Deviations, Finding, not_applicable
 from glmort.diagnostics.residuals import aligned, checked_counts, variance_of
 from glmort.errors import DataError, ModelError
 
@@ -123,7 +123,7 @@ def graduation_tests(
     *,
     exposure: ArrayLike | None = None,
     binomial: bool = False,
-    parameters: int = 0,
+    parameters: float = 0,
     variance_ratio: float = 1.0,
     series: ArrayLike | None = None,
     cumulative_ages: tuple[float, float] | None = None,
@@ -141,7 +141,7 @@ def graduation_tests(
         Needed for smoothness, and for `binomial`.
     binomial : bool
         Take the exposure as initial and the variance as binomial, not Poisson.
-    parameters : int
+    parameters : float
         How many parameters were fitted to these deaths: 0 for a standard table.
     variance_ratio : float
         A known factor on the variance, as from duplicate policies.
@@ -186,7 +186,7 @@ def graduation_tests(
 
 def run_tests(
     frame: pd.DataFrame,
-    parameters: int,
+    parameters: float,
     variance_ratio: float,
     cumulative_ages: tuple[float, float] | None,
     alpha: float,
@@ -195,8 +195,8 @@ def run_tests(
     check_alpha(alpha)
     if not (isinstance(variance_ratio, Real) and 0 < variance_ratio < math.inf):
         raise ModelError(f"The variance ratio is {variance_ratio!r}. Give a number above 0.")
-    if not (isinstance(parameters, Integral) and parameters >= 0):
-        raise ModelError(f"parameters is {parameters!r}. Give a whole number from 0 up.")
+    if not (isinstance(parameters, Real) and parameters >= 0):
+        raise ModelError(f"parameters is {parameters!r}. Give a number from 0 up.")
     age = frame["age"].to_numpy(dtype=float)
     if cumulative_ages and not frame["age"].between(*cumulative_ages).any():
         raise ModelError(
@@ -220,10 +220,7 @@ def run_tests(
     findings = [
         size.chi_square(cells),
         size.standardised_deviations(cells),
-        pattern.signs(cells),
-        pattern.runs(cells),
-        pattern.grouping_of_signs(cells),
-        *(pattern.serial_correlation(cells, lag) for lag in (1, 2, 3)),
+        *pattern.all_tests(cells),
         size.cumulative_deviations(cells, cumulative_ages),
         size.kolmogorov_smirnov(cells),
         pattern.smoothness(differences),
@@ -237,3 +234,23 @@ def run_tests(
             "tests other than chi-square can fail a sound curve."
         )
     return GraduationTests(dict(zip(TITLES, findings, strict=True)), differences, tuple(notes))
+
+
+def run_pattern_tests(frame: pd.DataFrame, alpha: float) -> GraduationTests:
+    """Run the tests that need only residuals, for rates whose variance is not known."""
+    check_alpha(alpha)
+    age, series, rate, exact_age = (
+        frame[name].to_numpy() for name in ("age", "series", "hazard", "exact_age")
+    )
+    cells = Deviations(
+        age, series, rate, rate, rate, 1, np.nan_to_num(frame["residuals"]), 0, alpha
+    )
+    differences, unsized = (
+        pattern.third_differences(cells, rate, exact_age),
+        [not_applicable("needs deaths and exposure")] * 2,
+    )
+    findings = [*unsized, *pattern.all_tests(cells), *unsized, pattern.smoothness(differences)]
+    notes = (
+        f"Tests are at the {100 * alpha:g}% level, on the residuals of the least-squares fit.",
+    )
+    return GraduationTests(dict(zip(TITLES, findings, strict=True)), differences, notes)

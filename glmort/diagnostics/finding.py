@@ -52,7 +52,7 @@ class Deviations:
     variance: Array
     variance_ratio: float
     z: Array
-    parameters: int
+    parameters: float
     alpha: float
 
     def judge(

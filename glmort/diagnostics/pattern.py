@@ -80,6 +80,12 @@ def serial_correlation(cells: Deviations, lag: int) -> Finding:
     return cells.judge(statistic, special.ndtr(-statistic), found, fault, correlation=correlation)
 
 
+def all_tests(cells: Deviations) -> list[Finding]:
+    """Return the tests of signs, runs, groups and serial correlation."""
+    lags = [serial_correlation(cells, lag) for lag in (1, 2, 3)]
+    return [signs(cells), runs(cells), grouping_of_signs(cells), *lags]
+
+
 def third_differences(cells: Deviations, rate: Array, exact_age: Array) -> pd.DataFrame:
     """Set each rate beside the third difference that starts at it, scaled to steps of a year."""
     difference = rate

@@ -112,7 +112,7 @@ def deviance_residuals(
     return np.sign(actual - expected) * np.sqrt(deviance.clip(0))
 
 
-def cooks_distance(pearson: Array, leverage: Array, parameters: int, scale: float) -> Array:
+def cooks_distance(pearson: Array, leverage: Array, parameters: float, scale: float) -> Array:
     """Return Cook's distance, or NaN for a cell that alone determines a parameter."""
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = pearson**2 * leverage / (scale * parameters * (1 - leverage) ** 2)

@@ -34,7 +34,7 @@ def chi_square(cells: Deviations) -> Finding:
         return not_applicable("no degrees of freedom remain among cells that expect 5 deaths")
     deviation = np.add.reduceat(cells.actual - cells.expected, starts)
     statistic = (deviation**2 / np.add.reduceat(cells.variance, starts)).sum()
-    found = f"{counted(df, 'degree')} of freedom"
+    found = f"{counted(round(df, 2), 'degree')} of freedom"
     if len(starts) < len(cells.z):
         found += f", {len(cells.z):,} cells merged into {len(starts):,}"
     fault = "deviations are larger than chance allows"

@@ -173,12 +173,19 @@ class Experience:
         self._require_counts("Deriving cohorts")
         return self._remade(*cohorts.from_periods(self._frame, method, self.age_basis))
 
-    def _require_counts(self, purpose: str) -> None:
+    def _require_counts(self, purpose: str, alternative: str = "") -> None:
         if self._rates_only:
             raise DataError(
                 f"{self._origin.name} has rates only. {purpose} needs deaths and exposure, because "
-                "a rate does not say how many lives it rests on. Give the exposures too."
+                f"a rate does not say how many lives it rests on. Give the exposures{alternative}."
             )
+
+    def _rates_as_counts(self) -> Self:
+        """Return rates as the deaths on an exposure of 1, for methods that use only the ratio."""
+        other, rate = copy.copy(self), self._frame["rate"]
+        other._frame = self._frame.assign(deaths=rate, exposure=rate * 0 + 1).drop(columns="rate")
+        other._rates_only = False
+        return other
 
     def _remade(self, frame: pd.DataFrame, notes: list[str]) -> Self:
         other = copy.copy(self)

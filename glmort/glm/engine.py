@@ -9,12 +9,15 @@ from scipy import special
 from glmort._types import Array
 from glmort.glm.existence import orthogonalise, runaway_cells
 from glmort.glm.intervals import crossings
+from glmort.glm.law_link import LawLink
 from glmort.glm.likelihoods import Likelihood
 from glmort.glm.link import MortalityLink
 from glmort.glm.problem import Problem, of_tables, solve
 from glmort.glm.search import Search, descend, search
 
 _MOST_RESTARTS = 4
+# Any rate at which every loss is defined will do for cells of no weight.
+_PADDING_RATE = 0.01
 
 
 class Outcome(IntEnum):
@@ -62,7 +65,7 @@ def critical_value(alpha: float, df_resid: Array, overdispersed: bool) -> Array:
 
 
 def _rates(tables: Tables) -> Array:
-    return np.where(tables.exposure > 0, tables.deaths / tables.exposure, 0)
+    return np.where(tables.exposure > 0, tables.deaths / tables.exposure, _PADDING_RATE)
 
 
 def make_problem(tables: Tables, basis: Array, chosen: Array) -> Problem:
@@ -101,7 +104,7 @@ def natural(
 
 
 def _profile_intervals(
-    found: Search, df_resid: Array, overdispersed: bool, alpha: float
+    found: Search, df_resid: Array, overdispersed: bool, alpha: float | None
 ) -> tuple[Array, Array]:
     """Return the scale and the intervals, restarting any fit that its own profile beats."""
     problem, best = found.problem, found.best
@@ -110,6 +113,8 @@ def _profile_intervals(
         scale = np.ones(len(tables))
         if overdispersed:
             scale = best.pearson / np.where(df_resid > 0, df_resid, np.nan)
+        if alpha is None:
+            return scale, np.full((len(tables), problem.links, 2), np.nan)
         gap = scale * critical_value(alpha, df_resid, overdispersed)
         ends = np.repeat(best.point[:, : problem.links, None], 2, axis=2)
         restarted = False
@@ -117,7 +122,8 @@ def _profile_intervals(
             ends[:, index], lowest, deviance = crossings(found, int(index), gap)
             margin = 1e-8 * np.abs(best.deviance) + 10 * problem.noise(tables, best.deviance)
             beaten = np.flatnonzero(found.settled & (deviance < best.deviance - margin))
-            if beaten.size:
+            # A law's intervals are found after its fit is reported, so that fit must stand.
+            if beaten.size and not problem.is_law:
                 state, settled = descend(problem, beaten, lowest[beaten])
                 best.put(beaten, state)
                 found.settled[beaten], restarted = settled & bool(restarts_left), True
@@ -135,13 +141,18 @@ def _screen(tables: Tables, basis: Array, aliased: Array, df_resid: Array) -> tu
         Outcome.NO_DEATHS: ~tables.deaths.any(axis=1),
         Outcome.SEPARATED: runaway.any(axis=1),
     }
+    if isinstance(tables.link, LawLink):  # A law has no design to show this.
+        lone = (tables.deaths > 0).sum(axis=1) < 2
+        faults[Outcome.UNSETTLED] = lone & (
+            len(tables.link.parameters) - len(tables.link._values) > 1
+        )
     outcome = np.select(list(faults.values()), list(faults), Outcome.FITTED)
     return outcome, np.where(outcome == Outcome.ALIASED, aliased, runaway.argmax(axis=1))
 
 
 @np.errstate(all="ignore")  # Trial points overflow; they get infinite deviance and are refused.
-def fit_tables(tables: Tables, alpha: float = 0.05) -> Estimates:
-    """Fit every table, with profile intervals at level 1 - `alpha`. A failed table gets NaN."""
+def fit_tables(tables: Tables, alpha: float | None = 0.05) -> Estimates:
+    """Fit every table, with profile intervals at level 1 - `alpha` if given. Failures get NaN."""
     count, links = len(tables.deaths), len(tables.link.parameters)
     size = links + tables.design.shape[2]
     df_resid = (tables.exposure > 0).sum(axis=1) - (size - len(tables.link._values))

@@ -6,8 +6,9 @@ import numpy as np
 
 from glmort._types import Array
 from glmort.glm.problem import Evaluation, Problem, solve
-from glmort.glm.scoring import minimise, movable, within_bounds
+from glmort.glm.scoring import minimise
 from glmort.glm.search import Search
+from glmort.glm.steps import movable, within_bounds
 
 _ROUNDS = 80
 _LONGEST_MOVE = 1.0

@@ -4,12 +4,19 @@ import numpy as np
 from scipy import special
 
 from glmort._types import Array
+from glmort.glm.losses import Squares
 
 _TINY = 1e-300
 _CERTAIN_DEATH = 500.0
 
 
-class Poisson:
+class _OfCounts:
+    def observed(self, rate: Array) -> Array:
+        """Return a crude rate on the scale of its mean."""
+        return rate
+
+
+class Poisson(_OfCounts):
     """Deaths over central exposure, whose mean is the hazard."""
 
     #: The largest crude rate that the likelihood allows.
@@ -29,7 +36,7 @@ class Poisson:
         return special.xlogy(deaths, expected) - expected - special.gammaln(deaths + 1)
 
 
-class Binomial:
+class Binomial(_OfCounts):
     """Deaths over initial exposure, whose mean is q = 1 - exp(-hazard)."""
 
     ceiling = 1.0
@@ -52,4 +59,5 @@ class Binomial:
         return ways + special.xlogy(deaths, mean) + special.xlog1py(survivors, -mean)
 
 
-Likelihood = Poisson | Binomial
+#: What the engine minimises.
+Likelihood = Poisson | Binomial | Squares

@@ -37,7 +37,7 @@ _KAPPA = Parameter("kappa", simpler="Gompertz", reciprocal="a", _trials=_ceiling
 
 
 class _LogisticLink(MortalityLink):
-    """alpha + w / (1 + kappa * w), of which five laws are cases."""
+    """alpha + w / (1 + kappa * w), of which six laws are cases."""
 
     def _alpha_kappa(self, *theta: Any) -> tuple[Any, Any]:
         raise NotImplementedError
@@ -158,6 +158,27 @@ class KannistoLink(_LogisticLink):
 
     def _alpha_kappa(self, *theta: Any) -> tuple[Any, Any]:
         return 0.0, 1.0
+
+
+class KannistoMakehamLink(_LogisticLink):
+    """Kannisto-Makeham: the hazard is ``alpha + w / (1 + w)``.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        The hazard that does not depend on age, at least 0.
+
+    Examples
+    --------
+    >>> print(KannistoMakehamLink(alpha=0.25).inverse(0.0))
+    0.75
+    """
+
+    parameters = (replace(_ALPHA, simpler="Kannisto"),)
+    expression = "{alpha} + exp(eta) / (1 + exp(eta))"
+
+    def _alpha_kappa(self, *theta: Any) -> tuple[Any, Any]:
+        return theta[0], 1.0
 
 
 class GompertzIGLink(MortalityLink):

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from glmort._types import Array
+from glmort.glm.law_link import LawLink
 from glmort.glm.likelihoods import Likelihood
 from glmort.glm.link import MortalityLink
+from glmort.glm.losses import Squares
 
 # Cells worked on at once: few enough to stay in cache, and to bound memory.
 _BLOCK_CELLS = 16_000
@@ -83,8 +85,20 @@ class Problem:
 
     @cached_property
     def deaths(self) -> Array:
-        """Each table's total deaths, which sets the size of its rounding errors."""
+        """Each table's total deaths, or under least squares its weighted total rate."""
         return (self.rate * self.exposure).sum(axis=1)
+
+    @cached_property
+    def size(self) -> Array:
+        """Each table's information on its level, which sets the size of its rounding errors."""
+        if not isinstance(self.likelihood, Squares):
+            return self.deaths
+        return np.vecdot(self.exposure, (self.rate * self.likelihood.slope(self.rate)) ** 2)
+
+    @property
+    def is_law(self) -> bool:
+        """Whether the link is a whole law, with the age as its predictor."""
+        return isinstance(self.link, LawLink)
 
     @cached_property
     def _value_bounds(self) -> Array:
@@ -100,7 +114,7 @@ class Problem:
 
     def noise(self, tables: Array, deviance: Array) -> Array:
         """Return the change in deviance that rounding alone can cause."""
-        return 1e-14 * self.deaths[tables] + 1e-13 * np.abs(deviance)
+        return 1e-14 * self.size[tables] + 1e-13 * np.abs(deviance)
 
     def working(self, tables: Array, theta: Array) -> Array:
         """Convert the link's parameters to the working scale."""
@@ -151,7 +165,7 @@ class Problem:
             precision = np.sqrt(exposure / variance)
             # Weighted slopes, then Pearson residuals: one product gives all three sums.
             rows = np.empty((len(these), size + 1, rate.shape[1]))
-            np.multiply(precision, rate - mean, out=rows[:, size])
+            np.multiply(precision, self.likelihood.observed(rate) - mean, out=rows[:, size])
             precision *= response
             for index, link_slope in enumerate(slopes):
                 np.multiply(precision, link_slope * stretch[index, block], out=rows[:, index])
@@ -169,7 +183,7 @@ class Problem:
         `hazard` has a row for each table of the problem.
         """
         coefficients = np.empty((len(tables), self.basis.shape[1]))
-        for block in self._blocks(len(tables)):
+        for block in self._blocks(len(tables) if coefficients.size else 0):
             these, values = tables[block], theta[block].T[..., None]
             eta = self.link._start(hazard[these], *values)
             reached, slope, _ = self.link._derivatives(eta, *values)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from glmort._types import Array
-from glmort.glm.problem import Evaluation, Problem, solve
+from glmort.glm.damping import damped_descent
+from glmort.glm.problem import Evaluation, Problem
+from glmort.glm.steps import bounded_step, movable, within_bounds
 
 _TOLERANCE = 1e-18
 _NEGLIGIBLE = 1e-10
@@ -13,13 +15,6 @@ _MOST_HALVINGS = 25
 _LONGEST_STEP = 2.0
 _SETTLED_STEP = 1e-3
 _DRIFTING_STEP = 0.1
-_ON_BOUND = 1e-9
-
-
-def movable(problem: Problem, tables: Array, state: Evaluation, free: Array) -> Array:
-    """Return the free parameters that the score does not press against a bound."""
-    lower, upper = problem.bounds[:, tables]
-    return free & ~np.where(state.score < 0, state.point <= lower, state.point >= upper)
 
 
 def _observed_information(problem: Problem, tables: Array, state: Evaluation, free: Array) -> Array:
@@ -38,13 +33,7 @@ def _observed_information(problem: Problem, tables: Array, state: Evaluation, fr
 def _step(problem: Problem, tables: Array, state: Evaluation, free: Array, newton: bool) -> Array:
     free = movable(problem, tables, state, free)
     curvature = _observed_information(problem, tables, state, free) if newton else state.information
-    lower, upper = problem.bounds[:, tables]
-    while True:
-        step = solve(curvature, state.score[:, :, None], free)[:, :, 0]
-        blocked = ((step < 0) & (state.point <= lower)) | ((step > 0) & (state.point >= upper))
-        if not blocked.any():
-            return step
-        free = free & ~blocked
+    return bounded_step(problem, tables, state, free, curvature)
 
 
 def _shortened(problem: Problem, tables: Array, point: Array, step: Array) -> Array:
@@ -54,13 +43,6 @@ def _shortened(problem: Problem, tables: Array, point: Array, step: Array) -> Ar
     reach[:, problem.links :] += np.abs(point[:, problem.links :]).max(1, initial=0)[:, None] / 2
     room = np.minimum(np.where(step < 0, point - lower, upper - point), reach)
     return step * np.where(step == 0, 1, room / np.abs(step)).min(axis=1, initial=1)[:, None]
-
-
-def within_bounds(problem: Problem, tables: Array, point: Array, free: Array) -> Array:
-    """Put free parameters that lie beyond a bound, or a rounding error from it, on the bound."""
-    lower, upper = problem.bounds[:, tables]
-    point = np.where(free & (point < lower + _ON_BOUND), lower, point)
-    return np.where(free & (point > upper - _ON_BOUND), upper, point)
 
 
 def minimise(
@@ -80,6 +62,8 @@ def minimise(
     With `against`, a point stops as soon as its distance from that deviance is known to 1%.
     Returns the last states, and which of them settled rather than drifting to infinity.
     """
+    if problem.is_law:
+        return damped_descent(problem, tables, start, free, against, rounds)
     state = problem.evaluate(tables, start.copy())
     free = np.broadcast_to(free, start.shape)
     step, settled = np.zeros_like(start), np.zeros(len(start), dtype=bool)
@@ -90,7 +74,7 @@ def minimise(
             here, these = state.take(moved), tables[moved]
             full = _step(problem, these, here, free[moved], done >= _SCORING_ROUNDS + len(free.T))
             gain, length = np.vecdot(full, here.score), np.abs(full).max(axis=1, initial=0)
-            size = np.abs(here.deviance) + 1e-6 * problem.deaths[these]
+            size = np.abs(here.deviance) + 1e-6 * problem.size[these]
             stuck = (gain >= last_gain[moved]) | (length > _DRIFTING_STEP)
             finished = ~(gain > np.where(stuck, _NEGLIGIBLE, _TOLERANCE) * size)
             if against is not None:

@@ -7,13 +7,17 @@ import numpy as np
 from scipy import ndimage
 
 from glmort._types import Array
+from glmort.glm.law_link import LawLink
 from glmort.glm.link import MortalityLink, RateRange
 from glmort.glm.links import GompertzLink
 from glmort.glm.problem import Evaluation, Problem
-from glmort.glm.scoring import minimise, movable
+from glmort.glm.scoring import minimise
+from glmort.glm.steps import movable
 
 _MOST_DIPS = 4
 _SCAN_ROUNDS = 14
+# How many of a law's starts go on, after how many rounds.
+_LAW_STAGES = ((6, 20), (2, 60), (1, 3000))
 
 
 class Search(NamedTuple):
@@ -79,13 +83,47 @@ def descend(problem: Problem, tables: Array, start: Array) -> tuple[Evaluation, 
     state, settled = minimise(problem, tables, start, problem.free)
     free = movable(problem, tables, state, problem.free)
     inside = np.where(free[:, :, None] & free[:, None, :], state.information, 0)
-    inside = np.nan_to_num(inside / problem.deaths[tables, None, None], posinf=0, neginf=0)
+    inside = np.nan_to_num(inside / problem.size[tables, None, None], posinf=0, neginf=0)
     flat = (np.linalg.eigvalsh(inside) < 1e-13).sum(axis=1)
     return state, settled & (flat <= (~free).sum(axis=1))
 
 
+def law_starts(problem: Problem) -> tuple[Problem, Array]:
+    """Return a law's problem with its units set, and its starts: (tables, starts, parameters)."""
+    assert isinstance(problem.link, LawLink)
+    ages, used = np.broadcast_to(problem.offset, problem.rate.shape), problem.exposure > 0
+    found = [
+        problem.link.starts(age[cells], rate[cells])
+        for age, rate, cells in zip(ages, problem.rate, used, strict=True)
+    ]
+    most = max(len(points) for points, _ in found)
+    starts = np.array([points[np.arange(most) % len(points)] for points, _ in found])
+    # Padding has no weight, but its age must still be one at which the law is defined.
+    offset = np.where(used, ages, ages[:, :1])
+    return replace(problem, unit=np.array([unit for _, unit in found]), offset=offset), starts
+
+
+def _search_law(problem: Problem) -> Search:
+    """Descend a little way from every start, and then all the way from the best few."""
+    problem, starts = law_starts(problem)
+    count, tables = len(starts), np.arange(len(starts))
+    points = np.arcsinh(starts / problem.unit[:, None])
+    for kept, rounds in _LAW_STAGES:
+        owner = tables.repeat(points.shape[1])
+        state, settled = minimise(
+            problem, owner, points.reshape(len(owner), -1), problem.free, rounds=rounds
+        )
+        tried, deviance = state.point.reshape(points.shape), state.deviance.reshape(count, -1)
+        order = np.argsort(deviance, axis=1, kind="stable")[:, :kept]
+        points = np.take_along_axis(tried, order[:, :, None], axis=1)
+    winner = tables * deviance.shape[1] + order[:, 0]
+    return Search(problem, problem.rate, state.take(winner), settled[winner], tried, deviance)
+
+
 def search(problem: Problem) -> Search:
     """Find each table's global minimum. The problem's units are set here, from the data."""
+    if problem.is_law:
+        return _search_law(problem)
     count = len(problem.rate)
     tables = np.arange(count)
     hazard, plain_deviance = _log_linear_fit(problem)

@@ -10,7 +10,7 @@ from glmort.glm.engine import Tables, inverse_root, make_problem, natural
 from glmort.glm.existence import orthogonalise
 from glmort.glm.link import RateRange
 from glmort.glm.scoring import minimise
-from glmort.glm.search import trial_axes
+from glmort.glm.search import law_starts, trial_axes
 
 
 class Slice(NamedTuple):
@@ -27,10 +27,16 @@ class Slicer:
     def __init__(self, table: Tables, hazard: Array) -> None:
         basis, self._back, _ = orthogonalise(table.design)
         self._hazard = hazard[None]
+        problem = make_problem(table, basis, np.array([0]))
+        if problem.is_law:
+            with np.errstate(all="ignore"):
+                self._problem, starts = law_starts(problem)
+            self._trials = list(np.concatenate([starts[0] * 100, starts[0] / 100, -starts[0]]).T)
+            return
         overall = table.deaths.sum(axis=1) / table.exposure.sum(axis=1)
         rates = RateRange(self._hazard.min(1).clip(1e-6 * overall), overall, self._hazard.max(1))
         self._trials, unit = trial_axes(table.link, rates)
-        self._problem = replace(make_problem(table, basis, np.array([0])), unit=unit)
+        self._problem = replace(problem, unit=unit)
 
     def spread(self, index: int, ends: Array, fractions: Array) -> Array:
         """Return values of a parameter at `fractions` of the way between `ends`.

@@ -13,10 +13,12 @@ from glmort.glm import MortalityLink
 from glmort.graduation.collection import Graduations, number_groups
 from glmort.graduation.fitting import Fitter
 from glmort.graduation.model import Model
+from glmort.graduation.other_models import make_model
 from glmort.graduation.result import Graduation
 from glmort.graduation.solution import Solution
+from glmort.laws import Law
 
-LawChoice = str | MortalityLink | type[MortalityLink]
+LawChoice = str | MortalityLink | type[MortalityLink] | type[Law]
 
 
 def _prepare(
@@ -29,8 +31,14 @@ def _prepare(
             f"This Experience has {data.exposure} exposure and age {data.age_basis} birthday. "
             "Give other conventions to glmort.read or Experience instead."
         )
-    data._require_counts("A likelihood")
-    return data, Model(law, covariates=data.covariates, age_basis=data.age_basis, **options)
+    kind = None if data._rates_only else data.exposure
+    model = make_model(
+        law, covariates=data.covariates, age_basis=data.age_basis, exposure=kind, **options
+    )
+    if model.method.needs_exposure:
+        purpose = "Weighting" if model.method.loss else "A likelihood"
+        data._require_counts(purpose, ', or fit with method="least_squares"')
+    return data._rates_as_counts() if data._rates_only else data, model
 
 
 def graduate(
@@ -39,26 +47,31 @@ def graduate(
     *,
     formula: str | None = None,
     ages: tuple[float, float] | None = None,
+    method: str = "likelihood",
     likelihood: str = "quasipoisson",
     fixed: Mapping[str, float] | None = None,
     open_group: bool = False,
     exposure: str | None = None,
     age_basis: str | None = None,
 ) -> Graduation:
-    """Fit a mortality law by maximum likelihood. No starting values are needed.
+    """Fit a mortality law. No starting values are needed.
 
     Parameters
     ----------
     data : Experience or DataFrame
         Rows that differ only in columns that the model does not use are summed.
-    law : str or MortalityLink
-        "gompertz", "makeham", "perks", "modified_perks", "gompertz_ig" or "kannisto";
-        "logit" or "cloglog" for those links on q; or a link, or its class.
+    law : str, Law class or MortalityLink
+        A name such as "perks", "heligman_pollard", "gm(1,3)" or "whittaker_henderson", all of
+        which ``glmort laws`` lists; a subclass of `glmort.laws.Law`; or a link, or its class.
     formula : str, optional
         A patsy formula for the linear predictor, such as ``"~ age + sex"``, in which ``age``
         is the exact age. By default a line in age, reported in the law's own parameters.
+        Only a law that is a link takes one.
     ages : (float, float), optional
         The youngest and oldest age to fit, both included. All by default.
+    method : str
+        "likelihood", "least_squares", "weighted_least_squares", "ballegeer",
+        "relative_least_squares" or "logit_regression".
     likelihood : {"quasipoisson", "poisson", "binomial"}
         The exposure is converted if need be: binomial uses initial, the others central.
     fixed : mapping, optional
@@ -90,7 +103,13 @@ def graduate(
     >>> graduate(data, "gompertz")
     <Graduation: Gompertz, beta = 3.7474e-05, p = 0.093405; deviance 0.176, converged>
     """
-    options = {"formula": formula, "ages": ages, "likelihood": likelihood, "fixed": fixed}
+    options = {
+        "formula": formula,
+        "ages": ages,
+        "method": method,
+        "likelihood": likelihood,
+        "fixed": fixed,
+    }
     experience, model = _prepare(data, law, exposure, age_basis, open_group=open_group, **options)
     cells = make_cells(experience, model.rule)
     if cells.faults:
@@ -109,6 +128,7 @@ def graduate_each(
     by: str | Sequence[str],
     formula: str | None = None,
     ages: tuple[float, float] | None = None,
+    method: str = "likelihood",
     likelihood: str = "quasipoisson",
     fixed: Mapping[str, float] | None = None,
     open_group: bool = False,
@@ -119,7 +139,7 @@ def graduate_each(
 
     Parameters
     ----------
-    data, law, formula, ages, likelihood, fixed, open_group, exposure, age_basis
+    data, law, formula, ages, method, likelihood, fixed, open_group, exposure, age_basis
         As in `graduate`.
     by : str or list of str
         The covariates whose values make the groups.
@@ -134,7 +154,13 @@ def graduate_each(
     >>> graduate_each(glmort.datasets.load("annuitants"), "gompertz", by="sex")
     <Gompertz graduations by sex, 2 groups: 2 converged>
     """
-    options = {"formula": formula, "ages": ages, "likelihood": likelihood, "fixed": fixed}
+    options = {
+        "formula": formula,
+        "ages": ages,
+        "method": method,
+        "likelihood": likelihood,
+        "fixed": fixed,
+    }
     experience, model = _prepare(data, law, exposure, age_basis, open_group=open_group, **options)
     names = [by] if isinstance(by, str) else list(dict.fromkeys(by))
     if not names:

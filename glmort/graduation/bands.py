@@ -7,7 +7,7 @@ import numpy as np
 from glmort._types import Array
 from glmort.errors import FitError
 
-_BAND_STEPS = np.linspace(0, 1, 65)
+_BAND_STEPS = np.linspace(0, 1, 61)
 # Years after the start of an open group, in steps that are short while most are alive.
 _OPEN_STEPS = 200 * np.linspace(0, 1, 513) ** 2
 _POINTS_AT_ONCE = 100_000
@@ -16,9 +16,17 @@ _POINTS_AT_ONCE = 100_000
 Hazard = Callable[[Array, Array], Array]
 
 
-def _mean_rate_age(hazard: Hazard, cells: Array, edges: Array, is_open: bool) -> Array:
+def _mean_rate_age(
+    hazard: Hazard, cells: Array, edges: Array, is_open: bool, stepped: bool
+) -> Array:
     ages, step = (edges[:, 1:] + edges[:, :-1]) / 2, np.diff(edges)
-    rate = hazard(cells.repeat(ages.shape[1]), ages.ravel()).reshape(ages.shape).clip(1e-200, 1e6)
+
+    def rates_at(points: Array) -> Array:
+        found = hazard(cells.repeat(points.shape[1]), points.ravel()).reshape(points.shape)
+        return np.nan_to_num(found, nan=1e6).clip(1e-200, 1e6)
+
+    curve = rates_at(ages)
+    rate = rates_at(np.floor(ages) + 0.5) if stepped else curve
     risk = rate * step
     total = risk.cumsum(axis=1)
     if is_open and (total[:, -1] < 7).any():
@@ -28,7 +36,7 @@ def _mean_rate_age(hazard: Hazard, cells: Array, edges: Array, is_open: bool) ->
         )
     dying = np.exp(risk - total) * -np.expm1(-risk)
     lived = dying / rate
-    excess = np.log(rate * (lived.sum(axis=1) / dying.sum(axis=1))[:, None])
+    excess = np.log(curve * (lived.sum(axis=1) / dying.sum(axis=1))[:, None])
     rows, first = np.arange(len(ages)), (excess[:, 1:] * excess[:, :-1] <= 0).argmax(axis=1)
     before, after = excess[rows, first], excess[rows, first + 1]
     flat = np.abs(excess).max(axis=1) < 1e-9
@@ -37,7 +45,7 @@ def _mean_rate_age(hazard: Hazard, cells: Array, edges: Array, is_open: bool) ->
     return np.where(flat, np.vecdot(lived, ages) / lived.sum(axis=1), crossing)
 
 
-def band_ages(hazard: Hazard, start: Array, width: Array) -> Array:
+def band_ages(hazard: Hazard, start: Array, width: Array, stepped: bool) -> Array:
     """Return where the hazard equals each band's survival-weighted mean rate.
 
     That rate is 1 / e for an open group. A single year, or less, is fitted at its middle.
@@ -49,5 +57,5 @@ def band_ages(hazard: Hazard, start: Array, width: Array) -> Array:
         for first in range(0, len(cells), size):
             some = cells[first : first + size]
             edges = start[some, None] + np.where(is_open[some], 1, width[some])[:, None] * steps
-            exact[some] = _mean_rate_age(hazard, some, edges, steps is _OPEN_STEPS)
+            exact[some] = _mean_rate_age(hazard, some, edges, steps is _OPEN_STEPS, stepped)
     return exact

@@ -1,6 +1,7 @@
 """The laws that `graduate` knows by name, and their published parameters."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,49 +9,103 @@ from glmort import glm, laws
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.glm.law_link import LawLink
+from glmort.glm.smoothing import SmoothingLink
 from glmort.laws.base import ORIGIN
 
 
 @dataclass(frozen=True)
 class NamedLaw:
-    """A link, and what its intercept is called when eta is a line in age."""
+    """A law's names, its class as a value, and the link through which it is fitted, if any."""
 
     name: str
     title: str
-    link: type[glm.MortalityLink]
-    #: "beta" is exp(eta) at age 0. At age 40, "d" is -eta and "b" is -eta - log(kappa).
+    kind: type[laws.Law] | None = None
+    link: type[glm.MortalityLink] | None = None
+    #: The intercept of a line in age: "beta" is exp(eta) at age 0, and at age 40 "d" is -eta
+    #: and "b" is -eta - log(kappa).
     levels: tuple[str, ...] = ()
 
 
 CATALOGUE = {
     law.name: law
     for law in (
-        NamedLaw("gompertz", "Gompertz", glm.GompertzLink, ("beta",)),
-        NamedLaw("makeham", "Makeham", glm.MakehamLink, ("beta",)),
-        NamedLaw("perks", "Perks", glm.PerksLink, ("b",)),
-        NamedLaw("modified_perks", "Modified Perks", glm.ModifiedPerksLink, ("b",)),
-        NamedLaw("gompertz_ig", "Gompertz-inverse Gaussian", glm.GompertzIGLink, ("d", "b")),
-        NamedLaw("kannisto", "Kannisto", glm.KannistoLink, ("beta",)),
-        NamedLaw("logit", "Logit", glm.LogitLink),
-        NamedLaw("cloglog", "Complementary log-log", glm.CLogLogLink),
+        NamedLaw("gompertz", "Gompertz", laws.Gompertz, glm.GompertzLink, ("beta",)),
+        NamedLaw("makeham", "Makeham", laws.Makeham, glm.MakehamLink, ("beta",)),
+        NamedLaw("perks", "Perks", laws.Perks, glm.PerksLink, ("b",)),
+        NamedLaw(
+            "modified_perks", "Modified Perks", laws.ModifiedPerks, glm.ModifiedPerksLink, ("b",)
+        ),
+        NamedLaw(
+            "gompertz_ig",
+            "Gompertz-inverse Gaussian",
+            laws.GompertzIG,
+            glm.GompertzIGLink,
+            ("d", "b"),
+        ),
+        NamedLaw("kannisto", "Kannisto", laws.Kannisto, glm.KannistoLink, ("beta",)),
+        NamedLaw(
+            "kannisto_makeham",
+            "Kannisto-Makeham",
+            laws.KannistoMakeham,
+            glm.KannistoMakehamLink,
+            ("beta",),
+        ),
+        NamedLaw("logit", "Logit", None, glm.LogitLink),
+        NamedLaw("cloglog", "Complementary log-log", None, glm.CLogLogLink),
+        NamedLaw("de_moivre", "De Moivre", laws.DeMoivre),
+        NamedLaw("weibull", "Weibull", laws.Weibull),
+        NamedLaw("log_quadratic", "Log-quadratic", laws.LogQuadratic),
+        NamedLaw("siler", "Siler", laws.Siler),
+        NamedLaw("thiele", "Thiele", laws.Thiele),
+        NamedLaw("heligman_pollard", "Heligman-Pollard", laws.HeligmanPollard),
+        NamedLaw("kostaki", "Kostaki", laws.Kostaki),
     )
 }
+ALIASES = {"beard": "perks", "demoivre": "de_moivre"}
+SMOOTHING = "whittaker_henderson"
+_GM = re.compile(r"(l?gm)_?\(?_?(\d\d?)_?[,_]_?(\d\d?)_?\)?")
+_SMOOTHING = re.compile(SMOOTHING + r"(?:\(([1-4])\))?")
+
+
+def _by_name(text: str) -> Any:
+    """Return a law's class or link, or the entry and link of one that takes numbers."""
+    name = re.sub("[- \u2013]", "_", text.strip().lower())
+    if entry := CATALOGUE.get(ALIASES.get(name, name)):
+        return entry.link or entry.kind
+    if match := _GM.fullmatch(name):
+        family = (laws.LGM if match[1] == "lgm" else laws.GM)._family_of(
+            int(match[2]), int(match[3])
+        )
+        return NamedLaw(family.title.lower(), family.title), LawLink(family)
+    if match := _SMOOTHING.fullmatch(name):
+        return NamedLaw(name, "Whittaker-Henderson"), SmoothingLink(int(match[1] or 2))
+    return text
 
 
 def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink]:
-    """Return the entry and the link for a law's name, a link class or a link."""
-    if isinstance(law, str):
-        name = law.strip().lower().replace("-", "_").replace(" ", "_")
-        if name in CATALOGUE:
-            law = CATALOGUE[name].link
+    """Return the entry and the link for a law's name or class, a link class or a link."""
+    if isinstance(law, str) and isinstance(law := _by_name(law), tuple):
+        return law
+    if isinstance(law, type) and issubclass(law, laws.Law):
+        entry = next(
+            (each for each in CATALOGUE.values() if each.kind is law),
+            NamedLaw(law.__name__, law.__name__),
+        )
+        return entry, entry.link() if entry.link else LawLink(law._family())
+    if isinstance(law, laws.Law):
+        raise ModelError(
+            "Give the law's class to fit it. To test these very values, add fixed=law.params."
+        )
     if isinstance(law, type) and issubclass(law, glm.MortalityLink):
         law = law()
     if not isinstance(law, glm.MortalityLink):
-        raise ModelError(f"Unknown law {law!r}. Choose from: {listed(CATALOGUE)}.")
+        names = [*CATALOGUE, "gm(r,s)", "lgm(r,s)", SMOOTHING]
+        raise ModelError(f"Unknown law {law!r}. Choose from: {listed(names, 30)}.")
     kind = type(law)
     if len(law.parameters) - len(law._values) > 2:
         raise ModelError(f"{kind.__name__} has more than two free parameters. Fix the others.")
-    own = NamedLaw(kind.__name__, kind.__name__, kind)
+    own = NamedLaw(kind.__name__, kind.__name__, None, kind)
     return next((entry for entry in CATALOGUE.values() if entry.link is kind), own), law
 
 
@@ -68,6 +123,6 @@ def law_of_line(link: glm.MortalityLink, theta: Array, eta: float, p: float) -> 
     if abs(eta - ORIGIN * p) > 700:  # beta is beyond floating point
         return None
     beta = math.exp(eta - ORIGIN * p)
-    if isinstance(link, glm.KannistoLink):
-        return laws.Kannisto(beta, p)
+    if isinstance(link, glm.KannistoLink | glm.KannistoMakehamLink):
+        return laws.KannistoMakeham(alpha, beta, p) if alpha else laws.Kannisto(beta, p)
     return laws.Makeham(alpha, beta, p) if alpha else laws.Gompertz(beta, p)

@@ -25,7 +25,9 @@ from glmort.experience.cells import make_cells
 from glmort.experience.experience import check_format
 from glmort.glm.engine import Estimates
 from glmort.graduation.fitting import Batch
+from glmort.graduation.flags import flags
 from glmort.graduation.model import Model
+from glmort.graduation.other_models import make_model
 from glmort.graduation.result import Graduation
 from glmort.graduation.solution import Solution
 
@@ -88,7 +90,7 @@ class Graduations(Mapping[Any, Graduation]):
         batches = [
             Batch(**{**b, "estimates": Estimates(**b["estimates"])}) for b in state["batches"]
         ]
-        model, experience = Model(**state["options"]), state["experience"]
+        model, experience = make_model(**state["options"]), state["experience"]
         Graduations.__init__(
             self, model, experience, state["by"], batches, state["reasons"], state["notes"]
         )
@@ -134,17 +136,28 @@ class Graduations(Mapping[Any, Graduation]):
         cells, row = make_cells(rows, self._model.rule), int(np.argmax(batch.groups == group))
         return Graduation(Solution.from_batch(self._model, rows, cells, batch, row))
 
+    def _flags(self, batch: Batch, row: int) -> str:
+        ages = batch.exact_age[row]
+        matrix = self._model.line.matrix(ages[: len(np.trim_zeros(ages, "b")) or 1], {})
+        return ", ".join(
+            f"{name} {flag}"
+            for name, flag in flags(self._model, batch.estimates, row, matrix).items()
+        )
+
     def _batch_frame(self, batch: Batch) -> pd.DataFrame:
         model, estimates = self._model, batch.estimates
         params, _ = model.reported(estimates.values, estimates.root)
         figures = dict(zip(model.names(batch.columns), params.T, strict=True))
-        for index in model.free_links:
+        for index in model.free_links if model.intervals_with_fit else []:
             parameter = model.link.parameters[index]
             low, high = np.sort(parameter._shown(estimates.intervals[:, index])).T
             name, estimate = parameter.label, parameter._shown(estimates.values[:, index])
             figures |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
+        if not model.intervals_with_fit:
+            figures["flags"] = [self._flags(batch, row) for row in range(len(batch.groups))]
         frame = pd.DataFrame(figures, index=batch.groups).assign(
-            deviance=estimates.deviance,
+            **({"loss": estimates.deviance} if model.method.loss else {}),
+            deviance=batch.deviance,
             status=np.where(model.on_bound(estimates.values).any(axis=1), "boundary", "converged"),
         )
         return frame.drop(index=list(self._reasons), errors="ignore")
@@ -157,14 +170,19 @@ class Graduations(Mapping[Any, Graduation]):
         DataFrame
             The grouping columns, the parameters, each link parameter's 95% profile interval
             (``a_low``, ``a_high``), deviance, status ("converged", "boundary" or "failed")
-            and reason. A grouping column named like one of the others gets ``_group`` added.
+            and reason. A law that is not a link has its flags in place of intervals, and least
+            squares adds the loss. A grouping column named like another gets ``_group`` added.
         """
         labels, model = self._groups[1], self._model
         frames = [self._batch_frame(batch) for batch in self._batches]
         results = pd.concat(frames) if frames else pd.DataFrame()
         profiled = [model.link.parameters[index].label for index in model.free_links]
-        last = [f"{name}_{end}" for name in profiled for end in ("low", "high")]
-        last += ["deviance", "status"]
+        last = (
+            [f"{name}_{end}" for name in profiled for end in ("low", "high")]
+            if model.intervals_with_fit
+            else ["flags"]
+        )
+        last += ["loss"] * bool(model.method.loss) + ["deviance", "status"]
         first = model.names(() if model.formula else model.line.columns)
         names = [name for name in dict.fromkeys([*first, *results]) if name not in last]
         results = results.reindex(index=labels.index, columns=names + last)
@@ -187,7 +205,12 @@ class Graduations(Mapping[Any, Graduation]):
         frame = self.to_frame().drop(columns="reason")
         keys = len(self.by)
         rows = [
-            [*map(label, row[:keys]), *map(number, row[keys:-2]), f"{row[-2]:.3f}", row[-1]]
+            [
+                *map(label, row[:keys]),
+                *(cell if isinstance(cell, str) else number(cell) for cell in row[keys:-2]),
+                f"{row[-2]:.3f}",
+                row[-1],
+            ]
             for row in frame.itertuples(index=False, name=None)
         ]
         for row in rows:

@@ -45,12 +45,12 @@ def _along_kappa(solution: Solution, ends: Array, gap: float) -> Array:
 
 
 def standard_errors(solution: Solution) -> Array:
-    """Return standard errors: 0 for a fixed parameter, NaN for an infinite estimate."""
+    """Return standard errors: 0 for a fixed parameter, NaN for one infinite or inert."""
     model, estimates = solution.model, solution.estimates
     params, root = model.reported(estimates.values, estimates.root)
     errors = np.sqrt(estimates.scale[0]) * np.linalg.norm(root[0], axis=1)
     held = [name in model.held_names for name in model.names(solution.design.columns)]
-    return np.where(held, 0, np.where(np.isfinite(params[0]), errors, np.nan))
+    return np.where(held, 0, np.where(np.isfinite(params[0]) & root[0].any(axis=1), errors, np.nan))
 
 
 def confidence_intervals(solution: Solution, alpha: float) -> pd.DataFrame:

@@ -23,11 +23,39 @@ class LineDesign:
 
     def __init__(self, origin: float) -> None:
         self.origin = origin
-        self.columns = ("Intercept", f"age - {origin:g}" if origin else "age")
+        self.columns: tuple[str, ...] = ("Intercept", f"age - {origin:g}" if origin else "age")
 
     def matrix(self, age: Array, covariates: Covariates) -> Array:
         """Return a row for each exact age."""
         return np.column_stack([np.ones(len(age)), age - self.origin])
+
+
+class AgeDesign(LineDesign):
+    """The age alone. A law for whole years has its formula at x for the year from x to x + 1."""
+
+    def __init__(self, origin: float) -> None:
+        self.origin, self.columns = origin, ("age",)
+
+    def matrix(self, age: Array, covariates: Covariates) -> Array:
+        """Return a row for each exact age."""
+        return (np.maximum(age - self.origin, 0) if self.origin else age)[:, None]
+
+
+class KnotDesign:
+    """Straight lines between knots a year apart, continued beyond the outer ones."""
+
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, first: float, count: int) -> None:
+        self._first, self.columns = first, tuple(f"age {first + knot:g}" for knot in range(count))
+
+    def matrix(self, age: Array, covariates: Covariates) -> Array:
+        """Return a row for each exact age."""
+        matrix, rows = np.zeros((len(age), len(self.columns))), np.arange(len(age))
+        left = np.floor(age - self._first).clip(0, len(self.columns) - 2).astype(int)
+        matrix[rows, left + 1] = age - self._first - left
+        matrix[rows, left] = 1 - matrix[rows, left + 1]
+        return matrix
 
 
 class FormulaDesign:
@@ -130,4 +158,4 @@ class FormulaDesign:
         return edge + slope * np.abs(age - nearest)[:, None]
 
 
-Design = LineDesign | FormulaDesign
+Design = LineDesign | KnotDesign | FormulaDesign

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmort._text import assignments, counted, listed
 from glmort._types import Array
-from glmort.errors import FitError
+from glmort.errors import DataError, FitError
 from glmort.experience.ages import age_label
 from glmort.glm.engine import Estimates, Outcome
 from glmort.graduation.model import Model
@@ -25,12 +25,30 @@ def _aliased(matrix: Array, columns: Sequence[str], culprit: int) -> str:
     )
 
 
+def _place(model: Model, cells: pd.DataFrame, position: int) -> str:
+    cell = {name: column.iloc[position] for name, column in cells.items()}
+    labels = f" ({assignments({name: cell[name] for name in model.covariates})})"
+    return f"age {age_label(cell['age'], cell['width'])}{labels if model.covariates else ''}"
+
+
+def unusable(model: Model, cells: pd.DataFrame, position: int, fault: str) -> DataError:
+    """Return the error for a cell that a least-squares method cannot use."""
+    advice = "Use the likelihood method, which can, or leave the age out or pool it."
+    if model.rates_only:
+        advice = "Select one row for each age, and ages that it can use."
+    return DataError(
+        f"At {_place(model, cells, position)}, {fault}, which {model.method.name} cannot use."
+        f" {advice}"
+    )
+
+
 def _separated(model: Model, cells: pd.DataFrame, culprit: int) -> str:
-    cell = {name: column.iloc[culprit] for name, column in cells.items()}
-    place = f"age {age_label(cell['age'], cell['width'])}"
-    if model.covariates:
-        place += f" ({assignments({name: cell[name] for name in model.covariates})})"
-    found, limit = ("no survivors", "q to 1") if cell["deaths"] else ("no deaths", "the rate to 0")
+    place = _place(model, cells, culprit)
+    found, limit = (
+        ("no survivors", "q to 1")
+        if cells["deaths"].iloc[culprit]
+        else ("no deaths", "the rate to 0")
+    )
     return (
         f"No finite estimate exists: there are {found} at {place}, and the model can push {limit} "
         "there without worsening the fit elsewhere. Pool more data, or use fewer terms."
@@ -57,7 +75,7 @@ def explain(
             message = _aliased(matrix, columns, culprit)
         case Outcome.NO_DEATHS:
             message = (
-                f"No finite estimate exists: there are no deaths in the "
+                "No finite estimate exists: there are no deaths in the "
                 f"{counted(len(cells), 'fitted cell')}. Widen the ages or pool more data."
             )
         case Outcome.SEPARATED:

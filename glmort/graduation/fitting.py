@@ -11,13 +11,17 @@ import pandas as pd
 from glmort._types import Array
 from glmort.errors import FitError, GlmortError
 from glmort.experience.cells import Cells
-from glmort.glm.engine import Estimates, Outcome, fit_tables
+from glmort.glm.engine import Estimates, Outcome
 from glmort.graduation.bands import band_ages
 from glmort.graduation.design import Design
-from glmort.graduation.failures import explain
+from glmort.graduation.failures import explain, unusable
 from glmort.graduation.model import Model
 
+#: The significance level of the intervals that come with every fit.
+USUAL_ALPHA = 0.05
 _BATCH_CELLS = 50_000
+# Laws and smoothing take longer a table, and progress shows only between batches.
+_SLOW_BATCH_CELLS = 5_000
 _BAND_ROUNDS = 60
 _BAND_TOLERANCE = 1e-7
 
@@ -30,6 +34,8 @@ class Batch:
     columns: tuple[str, ...]
     exact_age: Array  # (groups, cells), padded
     estimates: Estimates
+    #: Of the counts; the estimates' own is whatever was minimised.
+    deviance: Array
 
 
 class Fitter:
@@ -40,6 +46,18 @@ class Fitter:
         self._columns = {name: column.to_numpy() for name, column in cells.frame.items()}
         self._starts, self._exact_age = model.starts(cells.frame), model.middles(cells.frame)
         self._designs: dict[int, Design] = {}
+        if model.method.loss:
+            self._refuse_unusable_cells()
+
+    def _refuse_unusable_cells(self) -> None:
+        model, deaths, exposure = self.model, self._columns["deaths"], self._columns["exposure"]
+        faults = model.method.faults(model.method.crude(deaths, exposure, model.binomial))
+        faults["several rows give a rate"] = (exposure > 1) & model.rates_only
+        for fault, marks in faults.items():
+            for cell in np.flatnonzero(marks).tolist():
+                group = int(np.searchsorted(self.cells.edges, cell, side="right")) - 1
+                if group not in self.errors:
+                    self.errors[group] = unusable(model, self.cells.frame, cell, fault)
 
     def _span(self, group: int) -> slice:
         return slice(*self.cells.edges[group : group + 2])
@@ -63,7 +81,7 @@ class Fitter:
                 continue
             try:
                 self._designs[group] = self.model.line
-                if self.model.formula:
+                if not self.model.one_design:
                     self._designs[group] = self.model.design(self._frame(group))
                     self._own_matrix(group)
             except GlmortError as error:
@@ -71,7 +89,9 @@ class Fitter:
                 continue
             kind = self._designs[group].columns, size.bit_length()
             waiting[kind].append(group)
-            if len(waiting[kind]) * size >= _BATCH_CELLS:
+            if len(waiting[kind]) * size >= (
+                _BATCH_CELLS if type(self.model) is Model else _SLOW_BATCH_CELLS
+            ):
                 yield self._fit(np.array(waiting.pop(kind)), kind[0])
         for (columns, _), groups in waiting.items():
             yield self._fit(np.array(groups), columns)
@@ -93,13 +113,15 @@ class Fitter:
         # A band's age depends on the curve, so the two are settled in turn.
         for _ in range(_BAND_ROUNDS):
             exact_age = self._exact_age[cells]
-            if self.model.formula:
+            if not self.model.one_design:
                 matrix = padded(np.concatenate([self._own_matrix(group) for group in groups]))
             else:
                 matrix = padded(self.model.line.matrix(exact_age, {}))
             shared = matrix[:1] if (matrix == matrix[0]).all() else matrix
             tables = self.model.tables(deaths, exposure, shared, columns)
-            estimates = fit_tables(tables)
+            estimates = self.model.estimate(
+                tables, USUAL_ALPHA if self.model.intervals_with_fit else None
+            )
             values, root = self.model.completed(estimates.values, estimates.root, columns)
             moving = moving[estimates.outcome[moving] == Outcome.FITTED]
             moved = [self._move_bands(groups[row], values[row]) for row in moving]
@@ -117,8 +139,17 @@ class Fitter:
             self.errors[group] = explain(
                 estimates, row, self.model, self._frame(group), terms, free
             )
+        deviance = (
+            self.model.deviance(values, matrix, deaths, exposure)
+            if self.model.method.loss
+            else estimates.deviance
+        )
         return Batch(
-            groups, columns, padded(exact_age), estimates._replace(values=values, root=root)
+            groups,
+            columns,
+            padded(exact_age),
+            estimates._replace(values=values, root=root),
+            deviance,
         )
 
     def _hazard(self, group: int, values: Array, cells: Array, age: Array) -> Array:
@@ -129,7 +160,9 @@ class Fitter:
         span = self._span(group)
         try:
             hazard = partial(self._hazard, group, values)
-            exact_age = band_ages(hazard, self._starts[span], self._columns["width"][span])
+            exact_age = band_ages(
+                hazard, self._starts[span], self._columns["width"][span], self.model.stepped
+            )
         except GlmortError as error:
             self.errors[int(group)] = error
             return False

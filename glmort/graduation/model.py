@@ -13,15 +13,16 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience.ages import AGE_BASES
 from glmort.experience.cells import CellRule
-from glmort.glm.engine import Tables
-from glmort.glm.likelihoods import Binomial, Likelihood, Poisson
+from glmort.glm.engine import Estimates, Tables, fit_tables
+from glmort.glm.likelihoods import Binomial, Poisson
+from glmort.glm.link import MortalityLink
 from glmort.glm.links import AnchoredLink
 from glmort.graduation.catalogue import look_up
 from glmort.graduation.design import Design, FormulaDesign, LineDesign
+from glmort.graduation.estimators import estimator
 from glmort.graduation.formula import read_formula
 from glmort.laws.base import ORIGIN
 
-LIKELIHOODS = {"quasipoisson": "quasi-Poisson", "poisson": "Poisson", "binomial": "binomial"}
 # Results set these columns beside the covariates.
 _RESULT_COLUMNS = {"expected", "residuals", "pearson_residuals", "leverage", "cooks_distance"}
 _RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
@@ -42,6 +43,11 @@ def _age_range(ages: Any) -> tuple[float, float] | None:
 class Model:
     """A law, a formula, a likelihood, the ages to fit, and the parameters held fixed."""
 
+    #: Whether profile intervals are found along with the fit.
+    intervals_with_fit = True
+    #: Whether the law has one hazard for each whole year of age.
+    stepped = False
+
     def __init__(
         self,
         law: Any,
@@ -53,22 +59,24 @@ class Model:
         open_group: bool,
         covariates: list[str],
         age_basis: str,
+        method: str = "likelihood",
+        exposure: str | None = "central",
     ) -> None:
         self.law, self.link = look_up(law)
         self.formula = None if formula is None else read_formula(formula, covariates)
         self.covariates = list(self.formula.covariates if self.formula else ())
         if clash := _RESULT_COLUMNS.intersection(self.covariates):
             raise ModelError(f"Results have a column named {listed(clash)}. Rename the covariate.")
-        self.likelihood_name = str(likelihood).lower().replace("-", "")
-        if self.likelihood_name not in LIKELIHOODS:
-            raise ModelError(
-                f"Unknown likelihood {likelihood!r}. Choose from: {listed(LIKELIHOODS)}."
-            )
-        self.binomial = self.likelihood_name == "binomial"
+        self.method, self.likelihood_name = estimator(method, likelihood)
+        self.rates_only = exposure is None
+        self.binomial = self.likelihood_name == "binomial" or (
+            self.method.on_q and exposure == "initial"
+        )
         self.overdispersed = self.likelihood_name == "quasipoisson"
-        self.likelihood: Likelihood = Binomial() if self.binomial else Poisson()
-        exposure = "initial" if self.binomial else "central"
-        self.rule = CellRule(_age_range(ages), open_group, exposure, self.covariates, self.binomial)
+        #: How the deaths are distributed, whatever is minimised.
+        self.likelihood = Binomial() if self.binomial else Poisson()
+        kind = "initial" if self.binomial else "central"
+        self.rule = CellRule(_age_range(ages), open_group, kind, self.covariates, self.binomial)
         self.age_basis = age_basis
         self.levels = () if self.formula else self.law.levels
         self.line = LineDesign(ORIGIN if "b" in self.levels else 0.0)
@@ -76,7 +84,7 @@ class Model:
             raise ModelError(f'fixed is {fixed!r}. Give names and values, as in {{"a": 1.0}}.')
         fixed = {} if fixed is None else dict(fixed)
         self.options = {
-            "law": law if isinstance(law, str) else self.link,
+            "law": self.link if isinstance(law, MortalityLink) else law,
             "formula": formula,
             "ages": self.rule.ages,
             "likelihood": likelihood,
@@ -84,6 +92,8 @@ class Model:
             "open_group": open_group,
             "covariates": self.covariates,
             "age_basis": age_basis,
+            "method": method,
+            "exposure": exposure,
         }
         self._hold(fixed)
 
@@ -128,6 +138,15 @@ class Model:
         """The positions of the link parameters that are estimated."""
         return [i for i, p in enumerate(self.link.parameters) if p.name not in self.link._values]
 
+    @property
+    def one_design(self) -> bool:
+        """Whether all tables have the same design."""
+        return self.formula is None
+
+    def estimate(self, tables: Tables, alpha: float | None) -> Estimates:
+        """Fit every table, with profile intervals if `alpha` is given."""
+        return fit_tables(tables, alpha)
+
     def starts(self, cells: pd.DataFrame) -> Array:
         """Return the exact age at which each cell begins."""
         return cells["age"].to_numpy() + AGE_BASES[self.age_basis]
@@ -162,7 +181,20 @@ class Model:
         link = AnchoredLink(self.link) if self.anchored else self.link
         offset = matrix @ np.array([self.held.get(name, 0.0) for name in columns])
         free = matrix[:, :, [name not in self.held for name in columns]] if self.held else matrix
-        return Tables(deaths, exposure, free, offset, link, self.likelihood, self.overdispersed)
+        if self.method.loss:  # The weights take the exposure's place.
+            rate, used = self.method.crude(deaths, exposure, self.binomial), exposure > 0
+            deaths, weights = np.zeros_like(rate), np.zeros_like(rate)
+            weights[used] = self.method.weights(rate[used], exposure[used])
+            deaths[used], exposure = weights[used] * rate[used], weights
+        return Tables(
+            deaths,
+            exposure,
+            free,
+            offset,
+            link,
+            self.method.loss or self.likelihood,
+            self.overdispersed,
+        )
 
     def completed(self, values: Array, root: Array, columns: Sequence[str]) -> tuple[Array, Array]:
         """Put the fixed coefficients back among the engine's estimates."""
@@ -217,7 +249,16 @@ class Model:
         return marks
 
     def hazard(self, values: Array, matrix: Array) -> Array:
-        """Return one table's hazard at each row of a design matrix."""
+        """Return the hazard at each row of a design matrix, for one table or a stack of them."""
         links = len(self.link.parameters)
         with np.errstate(over="ignore", divide="ignore"):
-            return self.link.hazard(matrix @ values[links:], *values[:links])
+            eta = (matrix @ values[..., links:, None])[..., 0]
+            return self.link.hazard(eta, *values.T[:links, ..., None])
+
+    @np.errstate(all="ignore")
+    def deviance(self, values: Array, matrix: Array, deaths: Array, exposure: Array) -> Array:
+        """Return the deviance of the counts, for fits that minimised something else."""
+        cells = exposure * self.likelihood.deviance(deaths / exposure, self.hazard(values, matrix))
+        return np.where(exposure > 0, cells, 0).sum(axis=-1).clip(0) + (
+            np.nan if self.rates_only else 0
+        )

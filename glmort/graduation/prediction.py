@@ -1,6 +1,5 @@
 """The fitted curve at new ages and covariates."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +12,11 @@ from glmort._types import Array
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import ModelError
 from glmort.graduation.catalogue import law_of_line
+from glmort.graduation.other_models import LawModel
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
 from glmort.laws.base import ORIGIN, term_and_age
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_LONGEST_TERM = 1000
+from glmort.laws.quadrature import integrate
 
 
 def _check_covariates(solution: Solution, given: Mapping[str, Any]) -> None:
@@ -52,13 +50,27 @@ def _matrix(solution: Solution, points: dict[str, Array]) -> Array:
     flat = {name: values.ravel() for name, values in points.items()}
     if not flat["age"].size:
         return solution.matrix[:0]
-    return solution.design.matrix(flat.pop("age"), flat)
+    age = flat.pop("age")
+    return solution.design.matrix(np.floor(age) + 0.5 if solution.model.stepped else age, flat)
+
+
+def matrix_at(solution: Solution, age: ArrayLike, covariates: Mapping[str, Any]) -> Array:
+    """Return the design at exact ages and covariates, a row a point."""
+    return _matrix(solution, _points(solution, age, covariates))
+
+
+def _valid_hazard(solution: Solution, points: dict[str, Array], matrix: Array) -> Array:
+    hazard = solution.model.hazard(solution.values, matrix)
+    if np.isnan(hazard).any():
+        age = points["age"].ravel()[np.isnan(hazard).argmax()]
+        raise ModelError(f"The curve has no valid hazard at age {age:g}. Keep to the fitted ages.")
+    return hazard
 
 
 def hazard_at(solution: Solution, age: ArrayLike, covariates: Mapping[str, Any]) -> Any:
     """Return the hazard, in the shape that the ages and covariates broadcast to."""
     points = _points(solution, age, covariates)
-    hazard = solution.model.hazard(solution.values, _matrix(solution, points))
+    hazard = _valid_hazard(solution, points, _matrix(solution, points))
     return hazard.reshape(points["age"].shape)[()]
 
 
@@ -89,7 +101,7 @@ def predict(
         index, covariates, where = where.index, {**columns, **covariates}, where["age"]
     points = _points(solution, where, covariates)
     matrix = _matrix(solution, points)
-    hazard = solution.model.hazard(solution.values, matrix)
+    hazard = _valid_hazard(solution, points, matrix)
     low, high = band(solution, hazard, solution.spread(matrix), alpha)
     columns = {name: values.ravel() for name, values in points.items()}
     return pd.DataFrame({**columns, "hazard": hazard, "low": low, "high": high}, index=index)
@@ -107,21 +119,7 @@ class FittedCurve:
 
     def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
         """Return the probability that a life of exact `age` lives `t` more years."""
-        term, start = term_and_age(t, age)
-        if not ((term <= _LONGEST_TERM) & (np.abs(start) <= _LONGEST_TERM)).all():
-            raise ModelError(
-                f"This curve is integrated numerically: keep t and age under {_LONGEST_TERM}."
-            )
-        if not term.size:
-            return term
-        end = start + term
-        # Panels break at whole ages, where a formula is most likely to jump.
-        whole = np.arange(math.ceil(start.min()), end.max())
-        edges = np.unique(np.concatenate([start.ravel(), end.ravel(), whole]))
-        half = np.diff(edges)[:, None] / 2
-        risk = (half * self.hazard(edges[:-1, None] + half * (1 + _NODES))) @ _WEIGHTS
-        total = np.concatenate([[0], risk.clip(max=1e3).cumsum()])
-        return np.exp(total[np.searchsorted(edges, start)] - total[np.searchsorted(edges, end)])
+        return np.exp(-integrate(self.hazard, *term_and_age(t, age)))
 
     def __repr__(self) -> str:
         at = f" at {assignments(self._covariates)}" if self._covariates else ""
@@ -133,11 +131,13 @@ def curve_at(solution: Solution, covariates: Mapping[str, Any]) -> Survival:
     _check_covariates(solution, covariates)
     if any(np.ndim(value) for value in covariates.values()):
         raise ModelError("A curve has one value of each covariate. For several, use predict().")
+    if isinstance(solution.model, LawModel):
+        return solution.model.link.family.build(*solution.theta.tolist())
     # The fitted ages and a whole lifetime, so that a bend anywhere shows.
     ages = np.concatenate([[ORIGIN, ORIGIN + 50], solution.exact_age[:500], np.arange(0.25, 130)])
     hazard_at(solution, solution.exact_age[0], covariates)
     try:
-        matrix = _matrix(solution, _points(solution, ages, covariates))
+        matrix = matrix_at(solution, ages, covariates)
     except ModelError:
         return FittedCurve(solution, covariates)
     eta = matrix @ solution.values[len(solution.theta) :]

@@ -12,6 +12,7 @@ from glmort._types import Array
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import ModelError
 from glmort.glm.engine import fit_tables
+from glmort.graduation.other_models import SmoothModel
 from glmort.graduation.solution import Solution
 
 _POINTS = {1: 81, 2: 31}
@@ -27,7 +28,7 @@ class Profile:
     parameters : tuple of str
         The profiled parameters.
     deviance : float
-        The minimum.
+        The minimum. Under least squares, the sum of squares takes the deviance's place.
     cut : float
         The deviance at the ends of each interval.
 
@@ -67,9 +68,23 @@ class Profile:
         self.deviance = float(solution.estimates.deviance[0])
         self.cut = self.deviance + solution.gap(alpha)
 
+    @property
+    def _criterion(self) -> str:
+        model = self._solution.model
+        if isinstance(model, SmoothModel):
+            return "REML criterion, as a deviance"
+        return "Sum of squares" if model.method.loss else "Deviance"
+
+    def _check_drawable(self) -> None:
+        if len(self._chosen) > 2:
+            raise ModelError(
+                f"Name one parameter to profile. Choose from: {listed(self.parameters)}."
+            )
+
     def _axes(self) -> list[Array]:
         if self._values is not None:
             return [self._values]
+        self._check_drawable()
         solution, axes = self._solution, []
         wide = solution.link_intervals(self._alpha * _WIDER)
         fractions = np.linspace(0, 1, _POINTS[len(self._chosen)])
@@ -136,7 +151,9 @@ class Profile:
         return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
 
     def _test_sentences(self) -> list[str]:
-        sentences = []
+        sentences, fall = [], "deviance {:.3f}, likelihood-ratio"
+        if self._solution.model.method.loss:
+            fall = "sum of squares {:.6g}, F"
         for parameter in self._chosen.values():
             if parameter.label not in self.tests.index:
                 continue
@@ -146,7 +163,7 @@ class Profile:
                 sentences.append(f"{lead}: the test cannot be made on these data.")
                 continue
             sentences.append(
-                f"{lead}: deviance {deviance:.3f}, likelihood-ratio statistic {statistic:.3f}, "
+                f"{lead}: {fall.format(deviance)} statistic {statistic:.3f}, "
                 f"p-value {p_value(chance)}. {against} is "
                 f"{'rejected' if chance < self._alpha else 'not rejected'}."
             )

@@ -1,5 +1,6 @@
 """The result of one graduation."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,16 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort import tables
 from glmort._text import Text
-from glmort.diagnostics import GraduationTests, deviance_residuals, pearson_residuals
-from glmort.diagnostics.battery import run_tests
-from glmort.diagnostics.residuals import cooks_distance
+from glmort.diagnostics import GraduationTests
 from glmort.errors import ModelError
 from glmort.graduation import confidence, prediction, summary
+from glmort.graduation.cell_table import cell_table, tests_of
+from glmort.graduation.flags import flags
 from glmort.graduation.implied_frailty import implied_frailty
 from glmort.graduation.profile import Profile
 from glmort.graduation.solution import Solution
 from glmort.graduation.statsmodels_fit import fit_in_statsmodels
+from glmort.graduation.uncertainty import with_interval
 from glmort.laws import Survival
 
 
@@ -28,11 +31,14 @@ class Graduation:
     status : str
         "converged", or "boundary" if a link parameter lies on its bound.
     deviance : float
-        Unscaled, like `llf` and `aic`.
+        Of the counts, and unscaled, like `llf` and `aic`. NaN if the data are rates only.
+    loss : float
+        What was minimised: the sum of squares, or else the deviance.
     scale : float
-        The Pearson dispersion under quasi-likelihood, and otherwise 1.
-    df_resid : int
-        Cells less estimated parameters, the link's included.
+        The Pearson dispersion under quasi-likelihood, the residual variance under least
+        squares, and otherwise 1.
+    df_resid : int or float
+        Cells less estimated parameters, the link's included; for smoothing, effective ones.
     row_counts : dict
         How many rows were given, left out for each reason, and used.
 
@@ -51,9 +57,10 @@ class Graduation:
         self._solution = solution
         estimates = solution.estimates
         self.status = "boundary" if solution.model.on_bound(estimates.values).any() else "converged"
-        self.deviance = float(estimates.deviance[0])
+        self.deviance = solution.deviance
+        self.loss = float(estimates.deviance[0])
         self.scale = float(estimates.scale[0])
-        self.df_resid = int(estimates.df_resid[0])
+        self.df_resid = estimates.df_resid[0].item()
         self.row_counts = dict(solution.row_counts)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -104,7 +111,11 @@ class Graduation:
         solution, likelihood = self._solution, self._solution.model.likelihood
         deaths, exposure = (solution.cells[name].to_numpy() for name in ("deaths", "exposure"))
         mean = likelihood.moments(solution.hazard)[0]
-        return float(likelihood.loglike(deaths, exposure, mean).sum())
+        return (
+            np.nan
+            if solution.model.rates_only
+            else float(likelihood.loglike(deaths, exposure, mean).sum())
+        )
 
     @property
     def aic(self) -> float:
@@ -118,25 +129,9 @@ class Graduation:
         Columns are age, deaths, exposure, expected, residuals (deviance residuals),
         pearson_residuals, leverage, cooks_distance, exact_age, hazard, any covariates, and
         width if there are bands. The exposure is the kind that the likelihood uses.
+        For rates only, there is a column rate, and residuals are the loss's own, standardised.
         """
-        solution, cells = self._solution, self._solution.cells
-        deaths, exposure = cells["deaths"].to_numpy(), cells["exposure"].to_numpy()
-        mean, variance, response = solution.model.likelihood.moments(solution.hazard)
-        expected, lives = exposure * mean, exposure if solution.model.binomial else None
-        pearson = pearson_residuals(deaths, expected, lives=lives)
-        spread = solution.spread(solution.matrix)
-        leverage = exposure * response**2 / variance * np.vecdot(spread, spread)
-        measures = cells[["age", "deaths", "exposure"]].assign(
-            expected=expected,
-            residuals=deviance_residuals(deaths, expected, lives=lives),
-            pearson_residuals=pearson,
-            leverage=leverage,
-            cooks_distance=cooks_distance(pearson, leverage, solution.parameters, self.scale),
-            exact_age=solution.exact_age,
-            hazard=solution.hazard,
-        )
-        width = [] if (cells["width"] == 1).all() else ["width"]
-        return measures.join(cells[[*solution.model.covariates, *width]])
+        return cell_table(self._solution)
 
     def hazard(self, age: ArrayLike, **covariates: Any) -> Any:
         """Return the force of mortality at exact `age`, given any covariates of the formula."""
@@ -224,12 +219,64 @@ class Graduation:
         -------
         GraduationTests
         """
-        solution = self._solution
-        frame = self.fitted[["age", "exact_age", "deaths", "exposure", "expected"]]
-        frame = frame.rename(columns={"deaths": "actual"}).assign(series=solution.series)
-        if solution.model.binomial:
-            frame = frame.assign(lives=frame["exposure"])
-        return run_tests(frame, solution.parameters, variance_ratio, cumulative_ages, alpha)
+        return tests_of(self._solution, variance_ratio, cumulative_ages, alpha)
+
+    def interval_for(
+        self, figure: Callable[[Survival], float], /, *, alpha: float = 0.05, **covariates: Any
+    ) -> pd.Series:
+        """Carry the parameters' uncertainty through to any figure that the curve gives.
+
+        Parameters
+        ----------
+        figure : callable
+            Takes a `Survival` and returns a number.
+        alpha : float
+            The interval has level ``1 - alpha``. It is by the delta method, on the logarithm.
+        **covariates
+            One value of each in the formula.
+
+        Returns
+        -------
+        Series
+            estimate, std_error, low and high.
+        """
+        return with_interval(self._solution, figure, alpha, covariates)
+
+    def annuity(
+        self,
+        age: float,
+        interest: Any,
+        *,
+        alpha: float = 0.05,
+        at: dict[str, Any] | None = None,
+        **terms: Any,
+    ) -> pd.Series:
+        """Return `glmort.annuity` with its interval; `at` gives any covariates."""
+        return self.interval_for(
+            lambda curve: tables.annuity(curve, age, interest, **terms), alpha=alpha, **at or {}
+        )
+
+    def expectation(
+        self, age: float, *, alpha: float = 0.05, at: dict[str, Any] | None = None, **terms: Any
+    ) -> pd.Series:
+        """Return `glmort.tables.expectation` with its interval; `at` gives any covariates."""
+        return self.interval_for(
+            lambda curve: tables.expectation(curve, age, **terms), alpha=alpha, **at or {}
+        )
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns, other than age, on which the curve depends."""
+        return list(self._solution.model.covariates)
+
+    @property
+    def _files(self) -> tuple[str, ...]:
+        return self._solution.origin.files
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Each parameter that lies on a "bound", or is "weak": barely determined by the data."""
+        return flags(self._solution.model, self._solution.estimates, 0, self._solution.matrix)
 
     def implied_frailty(self, /, **covariates: Any) -> pd.Series:
         """Return the frailty model behind the curve, for a mean frailty of 1 at birth.
@@ -274,7 +321,12 @@ class Graduation:
     def __repr__(self) -> str:
         params = ", ".join(f"{name} = {value:.5g}" for name, value in self.params.items())
         title = self._solution.model.law.title
-        return f"<Graduation: {title}, {params}; deviance {self.deviance:.3f}, {self.status}>"
+        fit = (
+            f"sum of squares {self.loss:.5g}"
+            if self._solution.model.method.loss
+            else f"deviance {self.deviance:.3f}"
+        )
+        return f"<Graduation: {title}, {params}; {fit}, {self.status}>"
 
     def _repr_html_(self) -> str:
         return Text(self.summary())._repr_html_()

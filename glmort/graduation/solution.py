@@ -12,14 +12,13 @@ from glmort.experience import Experience
 from glmort.experience.cells import Cells
 from glmort.experience.experience import check_format
 from glmort.experience.origin import Origin
-from glmort.glm.engine import Estimates, Tables, critical_value, fit_tables
+from glmort.glm.engine import Estimates, Tables, critical_value
 from glmort.glm.slices import Slicer
+from glmort.glm.smoothing import Smoother
 from glmort.graduation.design import Design
-from glmort.graduation.fitting import Batch
+from glmort.graduation.fitting import USUAL_ALPHA, Batch
 from glmort.graduation.model import Model
-
-#: The significance level of the intervals that come with every fit.
-USUAL_ALPHA = 0.05
+from glmort.graduation.other_models import SmoothModel, make_model
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class Solution:
         """Rebuild from `state`, without fitting again."""
         check_format(state)
         return cls(
-            Model(**state["options"]),
+            make_model(**state["options"]),
             state["cells"],
             state["exact_age"],
             Estimates(**state["estimates"]),
@@ -79,9 +78,17 @@ class Solution:
         return self.values[: len(self.model.link.parameters)]
 
     @property
-    def parameters(self) -> int:
-        """How many parameters were estimated."""
-        return len(self.cells) - int(self.estimates.df_resid[0])
+    def parameters(self) -> float:
+        """How many parameters were estimated; for smoothing, the effective number."""
+        return len(self.cells) - self.estimates.df_resid[0].item()
+
+    @property
+    def deviance(self) -> float:
+        """The deviance of the counts, whatever was minimised."""
+        if not self.model.method.loss:
+            return float(self.estimates.deviance[0])
+        deaths, exposure = (self.cells[name].to_numpy() for name in ("deaths", "exposure"))
+        return float(self.model.deviance(self.values, self.matrix, deaths, exposure))
 
     @cached_property
     def design(self) -> Design:
@@ -106,8 +113,10 @@ class Solution:
         return self.model.tables(deaths, exposure, self.matrix[None], self.design.columns)
 
     @cached_property
-    def slicer(self) -> Slicer:
+    def slicer(self) -> Slicer | Smoother:
         """Refits at chosen link parameters."""
+        if isinstance(self.model, SmoothModel):
+            return Smoother(self.table)
         return Slicer(self.table, self.hazard)
 
     @cached_property
@@ -119,9 +128,9 @@ class Solution:
         return grouped.ngroup().to_numpy()
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def spread(self, matrix: Array) -> Array:
+    def spread(self, matrix: Array, directions: Any = slice(None)) -> Array:
         """Return rows whose products give the hazard's unscaled covariance at each design row."""
-        links, root = len(self.theta), self.estimates.root[0]
+        links, root = len(self.theta), self.estimates.root[0][:, directions]
         _, slope, slopes = self.model.link._derivatives(matrix @ self.values[links:], *self.theta)
         rows = slope[:, None] * (matrix @ root[links:])
         for link_slope, link_root in zip(slopes, root, strict=False):
@@ -135,5 +144,10 @@ class Solution:
 
     def link_intervals(self, alpha: float) -> Array:
         """Return each link parameter's profile interval, on the link's own scale."""
-        estimates = self.estimates if alpha == USUAL_ALPHA else fit_tables(self.table, alpha)
-        return estimates.intervals[0]
+        if alpha not in self._intervals:
+            self._intervals[alpha] = self.model.estimate(self.table, alpha).intervals[0]
+        return self._intervals[alpha]
+
+    @cached_property
+    def _intervals(self) -> dict[float, Array]:
+        return {USUAL_ALPHA: self.estimates.intervals[0]} if self.model.intervals_with_fit else {}

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmort.errors import ModelError
 from glmort.glm import BinomialRate, PoissonRate, QuasiPoissonRate
+from glmort.graduation.model import Model
 from glmort.graduation.solution import Solution
 
 _FAMILIES = {"poisson": PoissonRate, "quasipoisson": QuasiPoissonRate, "binomial": BinomialRate}
@@ -18,6 +19,8 @@ _FAMILIES = {"poisson": PoissonRate, "quasipoisson": QuasiPoissonRate, "binomial
 def fit_in_statsmodels(solution: Solution) -> Any:
     """Return the GLMResults at the best link, started from the engine's coefficients."""
     model, cells = solution.model, solution.cells
+    if type(model) is not Model or model.method.loss:
+        raise ModelError("Only a likelihood fit of a law that is a link has a statsmodels GLM.")
     best = {model.link.parameters[i].name: solution.theta[i] for i in model.free_links}
     free = np.array([name not in model.held for name in solution.design.columns])
     if not free.any():

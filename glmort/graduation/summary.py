@@ -5,12 +5,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmort import glm, laws
-from glmort._text import Text, assignments, columns, counted, label, number, paragraphs, wrapped
+from glmort._text import (
+    Text,
+    assignments,
+    columns,
+    counted,
+    label,
+    listed,
+    number,
+    paragraphs,
+    wrapped,
+)
 from glmort.diagnostics import GraduationTests
 from glmort.experience.ages import AGE_BASES, age_label
+from glmort.glm.smoothing import SmoothingLink
 from glmort.graduation.confidence import profiled_names
+from glmort.graduation.estimators import LIKELIHOODS
+from glmort.graduation.flags import flags
 from glmort.graduation.implied_frailty import implied_frailty
-from glmort.graduation.model import LIKELIHOODS
+from glmort.graduation.other_models import LawModel, SmoothModel
 from glmort.graduation.prediction import curve_at
 from glmort.graduation.solution import Solution
 
@@ -23,7 +36,13 @@ PARAMETER_HEADER = ["std. error", "95% low", "95% high", "interval"]
 def equation(solution: Solution) -> str:
     """Return the fitted hazard as text."""
     link = solution.model.link
-    if solution.model.levels and isinstance(law := curve_at(solution, {}), laws.Law):
+    if isinstance(link, SmoothingLink):
+        return (
+            f"No formula: log mu is smoothed by penalising its differences of order {link.order}, "
+            f"which leaves {solution.parameters:.2f} effective parameters."
+        )
+    named = solution.model.levels or isinstance(solution.model, LawModel)
+    if named and isinstance(law := curve_at(solution, {}), laws.Law):
         return law.equation
     pairs = zip(link.parameters, solution.theta, strict=True)
     shown = {parameter.label: f"{parameter._shown(value):.10g}" for parameter, value in pairs}
@@ -50,6 +69,17 @@ def age_convention(solution: Solution) -> str:
     shift = AGE_BASES[solution.model.age_basis] + 0.5
     at = f"x {'+' if shift > 0 else '-'} 0.5" if shift else "x"
     words = f"Ages in the equation are exact: a row labelled x is fitted at {at}."
+    if solution.model.stepped:
+        at = f"x - {0.5 - shift:g}" if shift < 0.5 else "x"
+        words = (
+            "The equation gives q from exact age x to x + 1: a row labelled x has the rate -log(1"
+            f" - q({at}))."
+        )
+    if isinstance(solution.model, SmoothModel):
+        words = (
+            f"A row labelled x is fitted at exact age {at}; between rows, log mu is a straight"
+            " line."
+        )
     if (solution.cells["width"] > 1).any():
         words += " A wider band is fitted where the hazard equals the band's mean rate."
     if solution.model.binomial:
@@ -62,22 +92,33 @@ def facts(fit: "Graduation") -> dict[str, str]:
     solution = fit._solution
     model, cells = solution.model, solution.cells
     bands = cells[["age", "width"]].sort_values(["age", "width"]).to_numpy()
-    likelihood = LIKELIHOODS[model.likelihood_name]
-    if model.overdispersed:
-        likelihood += f", dispersion {number(fit.scale)}"
+    extent = f"{len(cells):,}, ages {age_label(*bands[0])} to {age_label(*bands[-1])}; "
+    counts = (
+        f"{cells['deaths'].sum():,.0f} deaths on {model.rule.exposure} exposure of"
+        f" {cells['exposure'].sum():,.0f}"
+    )
+    freedom = f"{counted(round(fit.df_resid, 2), 'degree')} of freedom"
+    estimator = {
+        "Likelihood": (
+            LIKELIHOODS[model.likelihood_name]
+            + f", dispersion {number(fit.scale)}" * model.overdispersed
+        )
+    }
+    closeness = (
+        f"deviance {fit.deviance:.3f} on {freedom}; log-likelihood {fit.llf:.3f}; AIC {fit.aic:.3f}"
+    )
+    if model.method.loss:
+        estimator = {"Method": model.method.title}
+        closeness = (
+            f"sum of squares {fit.loss:.6g} on {freedom}"
+            + f"; deviance {fit.deviance:.3f}" * (not model.rates_only)
+        )
     return {
         "Data": label(solution.origin),
-        "Cells": (
-            f"{len(cells):,}, ages {age_label(*bands[0])} to {age_label(*bands[-1])}; "
-            f"{cells['deaths'].sum():,.0f} deaths on {model.rule.exposure} exposure of "
-            f"{cells['exposure'].sum():,.0f}"
-        ),
+        "Cells": extent + ("rates only" if model.rates_only else counts),
         **({"Formula": label(model.formula.text)} if model.formula else {}),
-        "Likelihood": likelihood,
-        "Fit": (
-            f"deviance {fit.deviance:.3f} on {counted(fit.df_resid, 'degree')} of freedom; "
-            f"log-likelihood {fit.llf:.3f}; AIC {fit.aic:.3f}"
-        ),
+        **estimator,
+        "Fit": closeness,
         "Status": fit.status,
     }
 
@@ -86,14 +127,16 @@ def parameter_rows(fit: "Graduation") -> list[list[str]]:
     """Return each parameter's name, estimate, standard error, interval and its method."""
     profiled, held = profiled_names(fit._solution), fit._solution.model.held_names
     return [
-        [label(name), number(estimate, 7), "-", "-", "-", "fixed"]
-        if name in held
-        else [
-            label(name),
-            number(estimate, 7),
-            *(number(figure) for figure in figures),
-            "profile" if name in profiled else "Wald",
-        ]
+        (
+            [label(name), number(estimate, 7), "-", "-", "-", "fixed"]
+            if name in held
+            else [
+                label(name),
+                number(estimate, 7),
+                *(number(figure) for figure in figures),
+                "profile" if name in profiled else "Wald",
+            ]
+        )
         for name, estimate, *figures in fit.to_frame().itertuples()
     ]
 
@@ -159,9 +202,21 @@ def notes(solution: Solution) -> tuple[str, ...]:
         parameter, value = model.link.parameters[index], solution.theta[index]
         simpler = parameter.simpler if value == parameter.lower else None
         found.append(
-            f"The deviance is lowest at the bound {parameter.label} = {parameter._shown(value):g}"
+            f"The fit is best at the bound {parameter.label} = {parameter._shown(value):g}"
             + (f", where the law is {simpler}" if simpler else "")
             + "; the interval is one-sided."
+        )
+    if weak := [
+        name for name, flag in flags(model, estimates, 0, solution.matrix).items() if flag == "weak"
+    ]:
+        found.append(
+            f"Weakly identified: {listed(weak)}. The curve may be sound, but read little into these"
+            " values."
+        )
+    if model.method.loss:
+        found.append(
+            "Standard errors and intervals take the weighted errors to have equal variance, "
+            "which rates seldom have. The likelihood method does not need that."
         )
     if type(model.link) is glm.GompertzIGLink and np.isinf(estimates.intervals[0, 0, 1]):
         found.append(
@@ -189,7 +244,7 @@ def as_text(fit: "Graduation", tests: GraduationTests) -> Text:
         [f"{solution.model.law.title} graduation", *columns(list(facts(fit).items()), "<<")],
         [equation(solution), *wrapped([age_convention(solution)])],
         parameters,
-        ["Implied frailty", *frailty_sentences(solution)],
+        ["Implied frailty", *frailty_sentences(solution)] if solution.model.law.link else [],
         [repr(tests)],
         ["Notes", *wrapped(fit.notes, "- ")] if fit.notes else [],
     ]

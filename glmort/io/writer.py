@@ -47,9 +47,8 @@ def _fitted_rates(fit: Any) -> pd.DataFrame:
         at = {name: cells[name].iloc[rows[0]] for name in model.covariates} if rows.size else None
         if at is not None:
             q[rows] = 1 - fit.at(**at).survival(width[rows], cells["age"].to_numpy()[rows])
-    frame = cells[
-        [*model.covariates, "age", "deaths", "exposure", "expected", "exact_age", "hazard"]
-    ]
+    given = ["rate"] if model.rates_only else ["deaths", "exposure", "expected"]
+    frame = cells[[*model.covariates, "age", *given, "exact_age", "hazard"]]
     return frame.assign(qx=q, width=width)
 
 

@@ -9,16 +9,34 @@ Examples
 """
 
 from glmort.laws.base import Law, Survival
+from glmort.laws.classical import DeMoivre, LogQuadratic, Weibull
+from glmort.laws.gm import GM, LGM
 from glmort.laws.gompertz import Gompertz, GompertzIG, Makeham
-from glmort.laws.logistic import Kannisto, ModifiedPerks, Perks
+from glmort.laws.heligman_pollard import HeligmanPollard, Kostaki
+from glmort.laws.logistic import Kannisto, KannistoMakeham, ModifiedPerks, Perks
+from glmort.laws.whole_life import Siler, Thiele
+
+#: Another name for `Perks`.
+Beard = Perks
 
 __all__ = [
+    "GM",
+    "LGM",
+    "Beard",
+    "DeMoivre",
     "Gompertz",
     "GompertzIG",
+    "HeligmanPollard",
     "Kannisto",
+    "KannistoMakeham",
+    "Kostaki",
     "Law",
+    "LogQuadratic",
     "Makeham",
     "ModifiedPerks",
     "Perks",
+    "Siler",
     "Survival",
+    "Thiele",
+    "Weibull",
 ]

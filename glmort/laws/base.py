@@ -1,17 +1,24 @@
 """The survival interface, and what every parametric law has in common."""
 
+import dataclasses
 import math
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol, Self, dataclass_transform, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.laws.family import Family, Starts, central_difference, complex_step
+from glmort.laws.quadrature import integrate
 
 #: The age from which Butt and Haberman's laws measure.
 ORIGIN = 40.0
+#: The bounds of a parameter that is above 0, and of one that may also be 0.
+POSITIVE, FROM_ZERO = (1e-300, math.inf), (0.0, math.inf)
+_ANY = (-math.inf, math.inf)
 
 
 @runtime_checkable
@@ -45,50 +52,173 @@ def growth(p: float, t: Array) -> Array:
     return np.expm1(p * t) / p if p else t
 
 
-class Law(ABC):
-    """A hazard given by a formula. Each law is a frozen dataclass of its parameters.
+def exponential_risk(level: float, p: float, t: Array, age: Array) -> Array:
+    """Return the integral of level * exp(p * x) over `t` years from `age`."""
+    return level * np.exp(p * age) * growth(p, t) if level else np.zeros_like(t)
+
+
+@dataclass_transform(frozen_default=True)
+class Law:
+    """A hazard given by a formula, as an immutable value.
+
+    A subclass lists its parameters and writes ``formula``, which must broadcast over arrays.
+    It then has survival, life tables and annuities, and `glmort.graduate` can fit it.
+
+    Attributes
+    ----------
+    bounds : dict
+        The lowest and highest value of any parameter that has them.
+    expression : str
+        The formula as text, with each parameter's name in braces; optional.
 
     Examples
     --------
-    >>> from glmort import laws
-    >>> laws.Makeham(alpha=0.001, beta=3e-5, p=0.1).equation
-    'mu(x) = 0.001 + 3e-05 * exp(0.1 * x)'
+    >>> import numpy as np
+    >>> class Quadratic(Law):
+    ...     low: float
+    ...     bend: float
+    ...     bounds = {"low": (0, 1), "bend": (0, 1)}
+    ...
+    ...     @staticmethod
+    ...     def formula(x, low, bend):
+    ...         return low + bend * x**2
+    >>> print(f"{Quadratic(low=0.01, bend=3e-5).survival(10):.4f}")
+    0.8958
     """
 
-    _formula: ClassVar[str]
+    bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    expression: ClassVar[str] = ""
+    formula: ClassVar[Callable[..., Array]]
+    #: The narrower bounds within which a fit searches.
+    _fit_bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    _stepped: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            too_low = value <= 0 if name in ("a", "beta") else name == "alpha" and value < 0
-            if too_low or not math.isfinite(value):
+        for name, value in self.params.items():
+            low, high = self.bounds.get(name, _ANY)
+            if not (
+                isinstance(value, int | float | np.number)
+                and math.isfinite(value)
+                and low <= value <= high
+            ):
+                allowed = "above 0" if (low, high) == POSITIVE else f"from {low:g} to {high:g}"
                 raise ModelError(
-                    f"{type(self).__name__} cannot have {name} = {value}. Parameters are finite, "
-                    "a and beta are above 0, and alpha is at least 0."
+                    f"{type(self).__name__} cannot have {name} = {value}. Give a finite number"
+                    f" {allowed}."
                 )
 
-    @abstractmethod
-    def _hazard(self, age: Array) -> Array: ...
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters, by name."""
+        return dict(vars(self))
 
-    @abstractmethod
-    def _cumulative(self, t: Array, age: Array) -> Array: ...
+    @classmethod
+    def start(cls, age: Array, rate: Array) -> Starts:
+        """Return rough parameters for crude rates, or a list of several to try.
+
+        A subclass may write this. Without it, a fit starts from a wide scatter of values.
+        """
+        return None
+
+    @classmethod
+    def _gradient(cls, x: Array, *params: Any) -> Sequence[Array]:
+        # A user's formula may hold functions, such as abs, that the complex step gets wrong.
+        ours = cls.formula.__module__.startswith("glmort.")
+        return (complex_step if ours else central_difference)(cls.formula, x, *params)
+
+    @classmethod
+    def _family(cls) -> Family:
+        if not hasattr(cls, "formula"):
+            raise ModelError(f"{cls.__name__} must define formula(x, ...) as a staticmethod.")
+        names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+        bounds = {name: cls._fit_bounds.get(name, cls.bounds.get(name, _ANY)) for name in names}
+        return Family(
+            cls.__name__, bounds, cls.formula, cls._gradient, cls.start, cls, cls._stepped
+        )
+
+    def _hazard(self, age: Array) -> Array:
+        hazard = type(self).formula(np.floor(age) if self._stepped else age, *self.params.values())
+        return hazard + np.zeros_like(age)
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        return integrate(self.hazard, t, age)
 
     def hazard(self, age: ArrayLike) -> Any:
         """Return the force of mortality at exact `age`."""
-        with np.errstate(over="ignore"):
-            return self._hazard(np.asarray(age, dtype=float))[()]
+        ages = np.asarray(age, dtype=float)
+        with np.errstate(all="ignore"):
+            hazard = self._hazard(ages)
+        if (bad := ~(hazard >= 0) & ~np.isnan(ages)).any():
+            raise ModelError(
+                f"{type(self).__name__} gives no valid hazard at age {ages[bad].flat[0]:.4g}. "
+                "Keep to the ages that it was fitted to, or close it with another law."
+            )
+        return hazard[()]
 
     def cumulative_hazard(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
         """Return the hazard integrated over `t` years from exact `age`."""
         term, start = term_and_age(t, age)
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        with np.errstate(all="ignore"):
             return np.where(term == 0, 0.0, self._cumulative(term, start))[()]
 
     def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
         """Return the probability that a life of exact `age` lives `t` more years."""
         return np.exp(-self.cumulative_hazard(t, age))
 
+    def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
+        """Return the probability that a life of exact `age` dies within `t` years."""
+        return -np.expm1(-self.cumulative_hazard(t, age))
+
     @property
     def equation(self) -> str:
-        """The hazard at exact age x, as text with the parameters filled in."""
-        text = self._formula.format(**{name: f"{v:.9g}" for name, v in vars(self).items()})
-        return "mu(x) = " + text.replace("- -", "+ ").replace("+ -", "- ").replace("(--", "(")
+        """The law as text, with the parameters filled in."""
+        if not self.expression:
+            return f"mu(x) = {self!r}.hazard(x)"
+        text = self.expression.format(**{name: f"{v:.9g}" for name, v in self.params.items()})
+        text = text.replace("- -", "+ ").replace("+ -", "- ").replace("(--", "(")
+        return text if self._stepped else f"mu(x) = {text}"
+
+    @classmethod
+    def _form(cls, name: str) -> Any:
+        from glmort.laws.forms import FORMS  # It needs every law to exist first.
+
+        forms = FORMS.get(cls, {})
+        if name not in forms:
+            raise ModelError(
+                f"{cls.__name__} has no form {name!r}. It has: {listed(forms) or 'none'}."
+            )
+        return forms[name]
+
+    def to_form(self, name: str) -> dict[str, float]:
+        """Return the parameters as another source writes the law.
+
+        Examples
+        --------
+        >>> from glmort import laws
+        >>> list(laws.Makeham(alpha=0.001, beta=3e-5, p=0.1).to_form("antonio"))
+        ['theta1', 'theta2', 'theta3']
+        """
+        form = self._form(name)
+        return dict(zip(form.names, form.from_law(*self.params.values()), strict=True))
+
+    @classmethod
+    def from_form(cls, name: str, /, **values: float) -> Self:
+        """Make the law from another source's parameters.
+
+        Examples
+        --------
+        >>> from glmort import laws
+        >>> print(f"{laws.Gompertz.from_form('wang_brown', b=0.66e-4, c=1.1248).beta:.3e}")
+        7.762e-06
+        """
+        form = cls._form(name)
+        if set(values) != set(form.names):
+            raise ModelError(f"The form {name} of {cls.__name__} takes {listed(form.names)}.")
+        try:
+            params = form.to_law(*(values[each] for each in form.names))
+        except (ValueError, ZeroDivisionError, OverflowError) as error:
+            raise ModelError(f"No {cls.__name__} law has {values}. Check the values.") from error
+        return cls(*params)

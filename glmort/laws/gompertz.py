@@ -1,14 +1,13 @@
 """Laws whose hazard keeps growing exponentially."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from glmort._types import Array
-from glmort.laws.base import ORIGIN, Law, growth
+from glmort.laws.base import FROM_ZERO, ORIGIN, POSITIVE, Law, exponential_risk, growth
 
 
-@dataclass(frozen=True)
 class Gompertz(Law):
     """The hazard ``beta * exp(p * x)``.
 
@@ -27,16 +26,18 @@ class Gompertz(Law):
 
     beta: float
     p: float
-    _formula = "{beta} * exp({p} * x)"
+    bounds = {"beta": POSITIVE}
+    expression = "{beta} * exp({p} * x)"
 
-    def _hazard(self, age: Array) -> Array:
-        return self.beta * np.exp(self.p * age)
+    @staticmethod
+    def formula(x: Array, beta: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return beta * np.exp(p * x)
 
     def _cumulative(self, t: Array, age: Array) -> Array:
-        return self._hazard(age) * growth(self.p, t)
+        return exponential_risk(self.beta, self.p, t, age)
 
 
-@dataclass(frozen=True)
 class Makeham(Law):
     """The hazard ``alpha + beta * exp(p * x)``.
 
@@ -56,17 +57,18 @@ class Makeham(Law):
     alpha: float
     beta: float
     p: float
-    _formula = "{alpha} + {beta} * exp({p} * x)"
+    bounds = {"alpha": FROM_ZERO, "beta": POSITIVE}
+    expression = "{alpha} + {beta} * exp({p} * x)"
 
-    def _hazard(self, age: Array) -> Array:
-        return self.alpha + Gompertz(self.beta, self.p)._hazard(age)
+    @staticmethod
+    def formula(x: Array, alpha: Any, beta: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return alpha + Gompertz.formula(x, beta, p)
 
     def _cumulative(self, t: Array, age: Array) -> Array:
-        ageing = Gompertz(self.beta, self.p)._cumulative(t, age)
-        return ageing + self.alpha * t if self.alpha else ageing
+        return exponential_risk(self.alpha, 0, t, age) + exponential_risk(self.beta, self.p, t, age)
 
 
-@dataclass(frozen=True)
 class GompertzIG(Law):
     """The hazard ``exp(-d + p * (x - 40)) / sqrt(1 + exp(-b + p * (x - 40)))``.
 
@@ -90,13 +92,15 @@ class GompertzIG(Law):
     d: float
     b: float
     p: float
-    _formula = "exp(-{d} + {p} * (x - 40)) / sqrt(1 + exp(-{b} + {p} * (x - 40)))"
+    expression = "exp(-{d} + {p} * (x - 40)) / sqrt(1 + exp(-{b} + {p} * (x - 40)))"
 
     def _log_root(self, age: Array) -> Array:
         return np.logaddexp(0, self.p * (age - ORIGIN) - self.b) / 2
 
-    def _hazard(self, age: Array) -> Array:
-        return np.exp(self.p * (age - ORIGIN) - self.d - self._log_root(age))
+    @staticmethod
+    def formula(x: Array, d: Any, b: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return np.exp(p * (x - ORIGIN) / 2 - d) / np.sqrt(np.exp(-p * (x - ORIGIN)) + np.exp(-b))
 
     def _cumulative(self, t: Array, age: Array) -> Array:
         if not self.p:

@@ -1,16 +1,15 @@
 """Laws whose hazard levels off."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from glmort._types import Array
-from glmort.laws.base import ORIGIN, Law
+from glmort.laws.base import FROM_ZERO, ORIGIN, POSITIVE, Law, exponential_risk
 
 
-@dataclass(frozen=True)
 class Perks(Law):
     """The hazard ``a / (1 + exp(b - p * (x - 40)))``.
 
@@ -34,10 +33,13 @@ class Perks(Law):
     a: float
     b: float
     p: float
-    _formula = "{a} / (1 + exp({b} - {p} * (x - 40)))"
+    bounds = {"a": POSITIVE}
+    expression = "{a} / (1 + exp({b} - {p} * (x - 40)))"
 
-    def _hazard(self, age: Array) -> Array:
-        return self.a * expit(self.p * (age - ORIGIN) - self.b)
+    @staticmethod
+    def formula(x: Array, a: Any, b: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return a / (1 + np.exp(b - p * (x - ORIGIN)))
 
     def _cumulative(self, t: Array, age: Array) -> Array:
         if not self.p:
@@ -48,7 +50,6 @@ class Perks(Law):
         return self.a / self.p * np.where(np.abs(rise) < 1, short, long)
 
 
-@dataclass(frozen=True)
 class ModifiedPerks(Law):
     """The hazard ``alpha + a / (1 + exp(b - p * (x - 40)))``.
 
@@ -69,17 +70,20 @@ class ModifiedPerks(Law):
     a: float
     b: float
     p: float
-    _formula = "{alpha} + {a} / (1 + exp({b} - {p} * (x - 40)))"
+    bounds = {"alpha": FROM_ZERO, "a": POSITIVE}
+    expression = "{alpha} + {a} / (1 + exp({b} - {p} * (x - 40)))"
 
-    def _hazard(self, age: Array) -> Array:
-        return self.alpha + Perks(self.a, self.b, self.p)._hazard(age)
+    @staticmethod
+    def formula(x: Array, alpha: Any, a: Any, b: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return alpha + Perks.formula(x, a, b, p)
 
     def _cumulative(self, t: Array, age: Array) -> Array:
-        ageing = Perks(self.a, self.b, self.p)._cumulative(t, age)
-        return ageing + self.alpha * t if self.alpha else ageing
+        return exponential_risk(self.alpha, 0, t, age) + Perks(self.a, self.b, self.p)._cumulative(
+            t, age
+        )
 
 
-@dataclass(frozen=True)
 class Kannisto(Law):
     """The hazard ``beta * exp(p * x) / (1 + beta * exp(p * x))``: Perks with a ceiling of 1.
 
@@ -98,14 +102,50 @@ class Kannisto(Law):
 
     beta: float
     p: float
-    _formula = "{beta} * exp({p} * x) / (1 + {beta} * exp({p} * x))"
+    bounds = {"beta": POSITIVE}
+    expression = "{beta} * exp({p} * x) / (1 + {beta} * exp({p} * x))"
 
     @property
     def _perks(self) -> Perks:
         return Perks(1.0, -math.log(self.beta) - ORIGIN * self.p, self.p)
 
-    def _hazard(self, age: Array) -> Array:
-        return self._perks._hazard(age)
+    @staticmethod
+    def formula(x: Array, beta: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return 1 / (1 + np.exp(-p * x) / beta)
 
     def _cumulative(self, t: Array, age: Array) -> Array:
         return self._perks._cumulative(t, age)
+
+
+class KannistoMakeham(Law):
+    """The hazard ``alpha + beta * exp(p * x) / (1 + beta * exp(p * x))``.
+
+    Parameters
+    ----------
+    alpha : float
+        The hazard that does not depend on age.
+    beta, p : float
+        As in `Kannisto`.
+
+    Examples
+    --------
+    >>> print(f"{KannistoMakeham(alpha=0.01, beta=3e-5, p=0.1).hazard(100):.4f}")
+    0.4079
+    """
+
+    alpha: float
+    beta: float
+    p: float
+    bounds = {"alpha": FROM_ZERO, "beta": POSITIVE}
+    expression = "{alpha} + " + Kannisto.expression
+
+    @staticmethod
+    def formula(x: Array, alpha: Any, beta: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return alpha + Kannisto.formula(x, beta, p)
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        return exponential_risk(self.alpha, 0, t, age) + Kannisto(self.beta, self.p)._cumulative(
+            t, age
+        )

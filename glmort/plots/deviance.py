@@ -13,7 +13,7 @@ from glmort.plots.style import BLUE, GREY, INK, ORANGE, legend_above, prepared
 
 
 def _title(parameter: Parameter) -> str:
-    if parameter.reciprocal:
+    if parameter.reciprocal == "a":
         return f"{parameter.label} (spaced as 1 / {parameter.label})"
     return parameter.label
 
@@ -40,9 +40,20 @@ def _lay_axis(ax: Axes, name: str, parameter: Parameter, values: Array) -> None:
         set_limits(low - margin, high + margin)
 
 
+def _smoothing(result: Profile, parameter: Parameter, estimate: float, ax: Axes) -> Axes:
+    curve = result.curve[result.curve[parameter.name] > 0]
+    ax.semilogx(curve[parameter.label], curve["deviance"], color=BLUE, linewidth=1.6)
+    ax.axhline(result.cut, color=ORANGE, linestyle="--", linewidth=1, label="95% cut")
+    if estimate:
+        ax.plot(1 / estimate, result.deviance, "o", color=INK, markersize=5, label="Estimate")
+    return ax
+
+
 def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | None) -> Axes:
-    ax = prepared(ax, _title(parameter), "Deviance")
+    ax = prepared(ax, _title(parameter), result._criterion)
     values, deviance = (result.curve[name].to_numpy() for name in (parameter.name, "deviance"))
+    if parameter.name == "roughness":  # It spans many powers of ten, so plot the smoothing itself.
+        return _smoothing(result, parameter, estimate, ax)
     ax.plot(values, deviance, color=BLUE, linewidth=1.6)
     ax.plot(estimate, result.deviance, "o", color=INK, markersize=5, label="Estimate")
     if result.cut > result.deviance:
@@ -75,7 +86,7 @@ def _contours(result: Profile, pair: list[Parameter], estimate: Array, ax: Axes 
     if gap > 0:
         ax.contourf(x, y, rise, [-gap, gap], colors=BLUE, alpha=0.15)
         ax.contour(x, y, rise, [gap], colors=ORANGE, linestyles="--", linewidths=1.2)
-        ax.plot([], [], "--", color=ORANGE, label=f"Deviance +{gap:.3g}: spans the 95% intervals")
+        ax.plot([], [], "--", color=ORANGE, label=f"+{gap:.3g}: spans the 95% intervals")
     _lay_axis(ax, "x", second, x)
     _lay_axis(ax, "y", first, y)
     return ax
@@ -106,6 +117,7 @@ def profile(fit: Graduation, parameter: str | None = None, *, ax: Axes | None = 
     """
     result = fit.profile(parameter)
     chosen, estimate = list(result._chosen.values()), fit._solution.theta[list(result._chosen)]
+    result._check_drawable()
     if len(chosen) == 1:
         ax = _curve(result, chosen[0], estimate[0], ax)
     else:

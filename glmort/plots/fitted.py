@@ -8,8 +8,9 @@ from scipy import special
 
 from glmort._types import Array
 from glmort.graduation import Graduation
+from glmort.graduation.fitting import USUAL_ALPHA
 from glmort.graduation.prediction import band
-from glmort.graduation.solution import USUAL_ALPHA, Solution
+from glmort.graduation.solution import Solution
 from glmort.plots.style import BLUE, GREY, INK, MANY_POINTS, ORANGE, legend_above, prepared
 
 
@@ -32,7 +33,7 @@ def _by_age(solution: Solution) -> pd.DataFrame:
 def _curve(fit: Graduation, ages: pd.DataFrame) -> tuple[Array, Array]:
     """Return ages, and the fitted rate, low and high at each."""
     model = fit._solution.model
-    if model.formula:
+    if model.formula or model.stepped:
         return ages["age"].to_numpy(), ages[["fitted", "low", "high"]].to_numpy().T
     grid = np.linspace(ages["age"].min(), ages["age"].max(), 200)
     hazards = fit.predict(grid)[["hazard", "low", "high"]].to_numpy().T
@@ -90,9 +91,16 @@ def rates(fit: Graduation, *, ax: Axes | None = None) -> Axes:
     ax.set_yscale("log")
     shown = np.concatenate([crude, fitted.clip(crude.min() / 100)])
     ax.set_ylim(shown.min() / 1.8, shown.max() * 1.8)
-    ax.vlines(age[some], *limits.clip(1e-300), color=GREY, linewidth=0.8)
+    if counted := not fit._solution.model.rates_only:
+        ax.vlines(age[some], *limits.clip(1e-300), color=GREY, linewidth=0.8)
     ax.plot(
-        age[some], crude, "o", color=INK, markersize=3, zorder=3, label="Crude rate, 95% limits"
+        age[some],
+        crude,
+        "o",
+        color=INK,
+        markersize=3,
+        zorder=3,
+        label="Crude rate" + ", 95% limits" * counted,
     )
     ax.plot(grid, fitted, color=BLUE, linewidth=1.4, label="Fitted, 95% band")
     ax.fill_between(grid, *np.clip([low, high], 1e-100, 1e100), color=BLUE, alpha=0.2, linewidth=0)
@@ -137,8 +145,10 @@ def residuals(fit: Graduation, *, ax: Axes | None = None) -> Axes:
     >>> residuals(fit, ax=Figure().subplots()).get_ylabel()
     'Deviance residual'
     """
-    ax = prepared(ax, "Exact age (years)", "Deviance residual")
     cells, model = fit.fitted, fit._solution.model
+    ax = prepared(
+        ax, "Exact age (years)", f"{'Standardised' if model.rates_only else 'Deviance'} residual"
+    )
     many = len(cells) > MANY_POINTS
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.plot(
@@ -152,9 +162,9 @@ def residuals(fit: Graduation, *, ax: Axes | None = None) -> Axes:
         rasterized=many,
     )
     reach = -special.ndtri(USUAL_ALPHA / 2)
-    variance = "binomial" if model.binomial else "Poisson"
+    variance = "binomial" if model.binomial else "normal" if model.rates_only else "Poisson"
     ax.axhspan(-reach, reach, color=BLUE, alpha=0.12, linewidth=0, label=f"95% range if {variance}")
-    if model.overdispersed and fit.scale > 0:
+    if model.overdispersed and not model.method.loss and fit.scale > 0:
         for sign, name in ((1, f"With dispersion {fit.scale:.3g}"), (-1, None)):
             wider = sign * reach * np.sqrt(fit.scale)
             ax.axhline(wider, color=ORANGE, linestyle="--", linewidth=1, label=name)

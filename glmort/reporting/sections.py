@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -17,6 +18,7 @@ from glmort.experience.ages import age_label
 from glmort.graduation import Graduation, summary
 
 _MOST_CELLS = 300
+_FLAGS = {"bound": "on its bound", "weak": "weakly identified"}
 
 
 def _image(draw: Callable[..., Any], fit: Graduation) -> str:
@@ -37,7 +39,11 @@ def _adequacy(fit: Graduation, tests: GraduationTests) -> str:
         return f"The curve passes all {len(made)} graduation tests that apply."
     names = "; ".join(TITLES[name] for name in tests.failed)
     words = f"The curve fails {len(tests.failed)} of {len(made)} graduation tests: {names}."
-    if set(tests.failed) <= {"chi_square", "standardised_deviations"} and fit.scale > 1:
+    if (
+        set(tests.failed) <= {"chi_square", "standardised_deviations"}
+        and fit.scale > 1
+        and not fit._solution.model.method.loss
+    ):
         words += (
             " The tests of pattern pass, which points to overdispersion rather than a wrong shape;"
             f" the intervals allow for a dispersion of {fit.scale:.3g}."
@@ -54,9 +60,9 @@ def _cell_rows(fit: Graduation, cells: pd.DataFrame) -> list[list[str]]:
             [
                 *(label(cell[name]) for name in covariates),
                 age_label(cell["age"], cell.get("width", 1)),
-                f"{cell['deaths']:,.2f}".removesuffix(".00"),
-                f"{cell['exposure']:,.1f}",
-                f"{cell['expected']:,.1f}",
+                f"{cell['deaths']:,.2f}".removesuffix(".00").replace("nan", "-"),
+                f"{cell['exposure']:,.1f}".replace("nan", "-"),
+                f"{cell['expected']:,.1f}".replace("nan", "-"),
                 f"{cell['hazard']:.6f}" if cell["hazard"] > 1e-4 else number(cell["hazard"], 3),
                 f"{cell['residuals']:.2f}",
                 f"{cell['leverage']:.3f}",
@@ -71,6 +77,12 @@ def describe(fit: Graduation, variance_ratio: float) -> dict[str, Any]:
     """Return the words, tables and figures for one fit."""
     solution, tests = fit._solution, fit.tests(variance_ratio=variance_ratio)
     profiled = bool(solution.model.free_links)
+    # Of many parameters, the figure shows the one that is least well known.
+    least_known = (
+        (fit.bse / fit.params.abs()).fillna(0).idxmax()
+        if len(solution.model.free_links) > 2
+        else None
+    )
     assert tests.third_differences is not None
     differences = tests.third_differences["third_difference"].to_numpy()
     cells = fit.fitted.assign(**{"third difference": differences})
@@ -80,7 +92,8 @@ def describe(fit: Graduation, variance_ratio: float) -> dict[str, Any]:
         "equation": fit.equation,
         "convention": summary.age_convention(solution),
         "adequacy": _adequacy(fit, tests),
-        "frailty": summary.frailty_sentences(solution),
+        "frailty": summary.frailty_sentences(solution) if solution.model.law.link else [],
+        "doubts": [f"{name} is {_FLAGS[flag]}." for name, flag in fit.flags.items()],
         "facts": summary.facts(fit),
         "notes": fit.notes,
         "parameters": [
@@ -90,7 +103,7 @@ def describe(fit: Graduation, variance_ratio: float) -> dict[str, Any]:
         "covariates": len(solution.model.covariates),
         "rates": _image(plots.rates, fit),
         "residuals": _image(plots.residuals, fit),
-        "profile": _image(plots.profile, fit) if profiled else None,
+        "profile": _image(partial(plots.profile, parameter=least_known), fit) if profiled else None,
         "profile_words": repr(fit.profile()).splitlines() if profiled else [],
         "tests": tests._rows(),
         "test_notes": tests.notes,

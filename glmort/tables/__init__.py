@@ -1,4 +1,4 @@
-"""Life tables and improvement scales.
+"""Life tables, their closing, annuity values and simulated lives.
 
 Examples
 --------
@@ -9,7 +9,20 @@ Examples
 0.25
 """
 
+from glmort.tables.closing import Closing, close
 from glmort.tables.life_table import LifeTable
 from glmort.tables.scale import ImprovementScale
+from glmort.tables.simulation import simulate_deaths, simulate_lifetimes
+from glmort.tables.valuation import annuity, assurance, expectation
 
-__all__ = ["ImprovementScale", "LifeTable"]
+__all__ = [
+    "Closing",
+    "ImprovementScale",
+    "LifeTable",
+    "annuity",
+    "assurance",
+    "close",
+    "expectation",
+    "simulate_deaths",
+    "simulate_lifetimes",
+]

@@ -1,7 +1,6 @@
 """The LifeTable class."""
 
 import copy
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,21 +10,40 @@ from numpy.typing import ArrayLike
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
 from glmort.experience.ages import age_label
-from glmort.laws.base import term_and_age
-from glmort.tables.rows import by_age, check_range
+from glmort.laws.base import Survival, term_and_age
+from glmort.tables import sources
+from glmort.tables.rows import check_range, check_rows
+from glmort.tables.valuation import expectation
 
 _ROUNDING = 1e-9
 
 
-class LifeTable:
-    """Probabilities of death over adjoining ages. Make one with `from_q` or `glmort.read_table`.
+FRACTIONAL = ("constant_force", "uniform")
 
-    Within each age the force of mortality is constant; where q is 1, deaths are uniform.
+
+class LifeTable:
+    """Probabilities of death over adjoining ages or bands, as a `Survival`.
+
+    Make one with a ``from_`` method, or `glmort.read_table`. Those methods share three options.
+
+    Parameters
+    ----------
+    fractional : {"constant_force", "uniform"}
+        How deaths fall within each age. Where q is 1 they are always uniform, and in an open
+        last age the force is always constant.
+    abridged : bool
+        Take each age in an index as the start of a band that runs to the next. An index may
+        also name its bands, as ``"60-64"`` and ``"100+"``.
+    name : str
 
     Attributes
     ----------
-    name : str
+    closing : Closing or None
+        How `close` closed it.
+    notes : tuple of str
+        What was left out or converted, if it was made from an experience.
 
     Examples
     --------
@@ -34,43 +52,122 @@ class LifeTable:
     <LifeTable: Example; ages 98 to 100, closed>
     """
 
+    closing: Any = None
+    notes: tuple[str, ...] = ()
     #: The files that it was read from, which `glmort.write` will not overwrite.
     _files: tuple[str, ...] = ()
+    _experience: Any = None
+    _select: pd.DataFrame | None = None
 
     def __init__(
-        self, edges: Array, q: Array, open_rate: float | None = None, name: str = ""
+        self,
+        edges: Array,
+        q: Array,
+        open_rate: float | None = None,
+        name: str = "",
+        fractional: str = "constant_force",
     ) -> None:
-        if not len(q):
-            raise DataError("The table has no age with a q. Give survivors at two ages or more.")
-        check_range(edges, q, "q", 1)
-        if np.isinf(edges[-1]) and not (open_rate is not None and 0 < open_rate < np.inf):
-            raise DataError(
-                f"The open age group {edges[-2]:g}+ needs a central rate above 0, not {open_rate}."
+        check_rows(edges, q, open_rate)
+        if fractional not in FRACTIONAL:
+            raise ModelError(
+                f"Unknown assumption {fractional!r}. Choose constant_force or uniform."
             )
-        self._edges, self._q, self._open_rate, self.name = edges, q, open_rate, name
-        self._select: pd.DataFrame | None = None
+        self._edges, self._q, self._open_rate = edges, q, open_rate
+        self.name, self.fractional = name, fractional
 
     @classmethod
-    def from_q(cls, q: pd.Series, *, abridged: bool = False, name: str = "") -> Self:
-        """Make a table from the probability of dying within each age.
+    def from_q(
+        cls,
+        q: pd.Series,
+        *,
+        abridged: bool = False,
+        fractional: str = "constant_force",
+        name: str = "",
+    ) -> Self:
+        """Make a table from the probability of dying within each age, in a Series by age."""
+        return cls(*sources.from_q(q, abridged), name, fractional)
 
-        Parameters
-        ----------
-        q : Series
-            Indexed by age, or by bands such as ``"60-64"``.
-        abridged : bool
-            Take each age as the start of a band that runs to the next.
-        name : str, optional
+    @classmethod
+    def from_m(
+        cls,
+        m: pd.Series,
+        *,
+        abridged: bool = False,
+        open_last: bool = False,
+        fractional: str = "constant_force",
+        name: str = "",
+    ) -> Self:
+        """Make a table from central rates by age. An open last age has q = 1 and e = 1 / m."""
+        return cls(*sources.from_m(m, abridged, open_last, fractional), name, fractional)
 
-        Returns
-        -------
-        LifeTable
+    @classmethod
+    def from_l(
+        cls, survivors: pd.Series, *, fractional: str = "constant_force", name: str = ""
+    ) -> Self:
+        """Make a table from survivors by exact age, with a q from each age to the next."""
+        return cls(*sources.from_l(survivors), name, fractional)
+
+    @classmethod
+    def from_survival(
+        cls,
+        source: Survival,
+        ages: Any,
+        *,
+        open_last: bool = True,
+        fractional: str = "constant_force",
+        name: str = "",
+    ) -> Self:
+        """Make a table from a law, a fit or another table.
+
+        `ages` is a tuple ``(youngest, oldest)``, or a list of the starts of bands for an abridged
+        table. If `open_last`, the oldest age is open, with the source's expectation of life.
         """
-        edges, values = by_age(q, "q", abridged)
-        if np.isinf(edges[-1]):
-            # With no rate to say how long they live, a q below 1 can only be for the first year.
-            edges[-1] = edges[-2] + 1
-        return cls(edges, values, None, name)
+        table = cls(*sources.from_survival(source, ages, open_last), name, fractional)
+        table._files = getattr(source, "_files", ())
+        return table
+
+    @classmethod
+    def from_experience(
+        cls,
+        experience: Experience | pd.DataFrame,
+        ages: tuple[float, float] | None = None,
+        *,
+        fractional: str = "constant_force",
+        name: str = "",
+    ) -> Self:
+        """Make a table of crude rates, summed over covariates: select a year or cohort first."""
+        rates, notes = sources.crude_rates(experience, ages)
+        table = cls.from_m(rates, fractional=fractional, name=name)
+        table._experience, table.notes = experience, notes
+        table._files = experience._origin.files if isinstance(experience, Experience) else ()
+        return table
+
+    @classmethod
+    def from_surface(
+        cls,
+        q: pd.DataFrame,
+        *,
+        year: int | None = None,
+        cohort: int | None = None,
+        fractional: str = "constant_force",
+        name: str = "",
+    ) -> Self:
+        """Make a period or a cohort table from q by age (rows) and calendar year (columns).
+
+        A cohort is aged x in the year ``cohort + x``, and has the ages whose years are there.
+        """
+        return cls.from_q(sources.path_through(q, year, cohort), fractional=fractional, name=name)
+
+    def _with_rows(self, edges: Array, q: Array, open_rate: float | None = None) -> Self:
+        other = copy.copy(self)
+        LifeTable.__init__(other, edges, q, open_rate, self.name, self.fractional)
+        return other
+
+    def with_fractional(self, fractional: str) -> Self:
+        """Return the same q under another assumption about deaths within each age."""
+        other = copy.copy(self)
+        LifeTable.__init__(other, self._edges, self._q, self._open_rate, self.name, fractional)
+        return other
 
     def with_select(self, select: pd.DataFrame) -> Self:
         """Return this table as the ultimate part of a select table.
@@ -102,6 +199,20 @@ class LifeTable:
         return pd.Series(self._q, index, name="q", copy=True)
 
     @property
+    def m(self) -> pd.Series:
+        """The central rate at each age."""
+        width = np.diff(self._edges)
+        rate = self._within(np.arange(len(width)), np.where(np.isinf(width), 0, width / 2))[0]
+        return pd.Series(rate, self.q.index, name="m")
+
+    @property
+    def l(self) -> pd.Series:  # noqa: E743
+        """The survivors of 100,000 at each age, and at the table's end unless that is open."""
+        alive = pd.Series(100_000 * np.cumprod(np.append(1, 1 - self._q)), self._edges, name="l")
+        alive = alive[np.isfinite(self._edges)].rename_axis("age")
+        return alive if (alive.index % 1).any() else alive.set_axis(alive.index.astype(np.int64))
+
+    @property
     def select(self) -> pd.DataFrame | None:
         """A select table's q by age at selection and duration, counted from 1; otherwise None."""
         return None if self._select is None else self._select.copy()
@@ -131,14 +242,13 @@ class LifeTable:
             )
         edges = np.concatenate([age + np.arange(len(early) + 1.0), self._edges[later + 1]])
         name = f"{self.name}, selected at {age}".removeprefix(", ")
-        return LifeTable(
-            edges,
-            np.concatenate([early, self._q[later]]),
-            self._open_rate if later.size else None,
-            name,
+        table = self._with_rows(
+            edges, np.concatenate([early, self._q[later]]), self._open_rate if later.size else None
         )
+        table.name, table._select = name, None
+        return table
 
-    @cached_property
+    @property
     def _risk(self) -> Array:
         """The cumulative hazard at the start of each age, leaving out ages whose q is 1."""
         return np.concatenate([[0], -np.log1p(-np.where(self._q < 1, self._q, 0)).cumsum()])
@@ -168,7 +278,7 @@ class LifeTable:
         """Return the hazard, and its integral from the start of the row."""
         q, width = self._q[row], np.diff(self._edges)[row]
         force = np.where(np.isinf(width), self._open_rate or 0, -np.log1p(-q) / width)
-        uniform = (q == 1) & np.isfinite(width)
+        uniform = ((q == 1) | (self.fractional == "uniform")) & np.isfinite(width)
         hazard = np.where(uniform, q / (width - q * years), force)
         return hazard, np.where(uniform, -np.log1p(-q * years / width), force * years)
 
@@ -194,20 +304,33 @@ class LifeTable:
         alive = np.exp(-np.where((certain[last] > certain[first]) | np.isnan(risk), np.inf, risk))
         return np.where(term == 0, 1.0, alive)[()]
 
+    def expectation(
+        self, age: ArrayLike, *, curtate: bool = False, term: float | None = None
+    ) -> Any:
+        """Return the complete or curtate expectation of life, within `term` years if given."""
+        return expectation(self, age, curtate=curtate, term=term)
+
     def to_frame(self) -> pd.DataFrame:
-        """Return age, q, the central rate m and the survivors l of 100,000, and any widths."""
-        width = np.diff(self._edges)
-        rate = self._within(np.arange(len(width)), np.where(np.isinf(width), 0, width / 2))[0]
-        alive = 100_000 * np.cumprod(np.append(1, 1 - self._q[:-1]))
-        frame = self.q.reset_index().assign(m=rate, l=alive, width=width)
-        return frame.drop(columns="width") if (width == 1).all() else frame
+        """Return age, q, m, l, the deaths d, any widths and, if closed, the expectation e."""
+        width, rate, alive = (
+            np.diff(self._edges),
+            self.m.to_numpy(),
+            self.l.to_numpy()[: len(self._q)],
+        )
+        frame = self.q.reset_index().assign(m=rate, l=alive, d=alive * self._q)
+        if self.closed:
+            lived, later = np.divide(self._q, rate, out=width.copy(), where=rate > 0), [0.0]
+            for years, q in zip(lived[::-1], self._q[::-1], strict=True):
+                later.append(years + (1 - q) * later[-1])
+            frame["e"] = later[:0:-1]
+        return frame if (width == 1).all() else frame.assign(width=width)
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, LifeTable)
             and np.array_equal(self._edges, other._edges)
             and np.array_equal(self._q, other._q)
-            and self._open_rate == other._open_rate
+            and (self._open_rate, self.fractional) == (other._open_rate, other.fractional)
             and (
                 other._select is None
                 if self._select is None

@@ -45,3 +45,15 @@ def check_range(edges: Array, figures: Array, what: str, highest: float) -> None
         found = "missing" if np.isnan(figures[row]) else f"{figures[row]:g}"
         allowed = f"from 0 to {highest:g}" if np.isfinite(highest) else "from 0 up"
         raise DataError(f"At age {edges[row]:g}, {what} is {found}. Give a number {allowed}.")
+
+
+def check_rows(edges: Array, q: Array, open_rate: float | None) -> None:
+    """Refuse rows that make no life table."""
+    if not len(q):
+        raise DataError("The table has no age with a q. Give survivors at two ages or more.")
+    check_range(edges, q, "q", 1)
+    if np.isinf(edges[-1]) and not (open_rate is not None and 0 < open_rate < np.inf):
+        raise DataError(
+            f"The open age group {edges[-2]:g}+ has no central rate above 0, so its lives would "
+            "never die. Leave it out and close the table."
+        )

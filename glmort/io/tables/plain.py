@@ -14,7 +14,7 @@ from glmort.io.layout.labels import typed
 from glmort.io.layout.pieces import Piece, Reading
 from glmort.io.tables.offer import Offer
 from glmort.tables import LifeTable
-from glmort.tables.rows import by_age, check_range
+from glmort.tables.rows import by_age
 
 
 def needed_measures(present: set[str]) -> set[str]:
@@ -31,29 +31,19 @@ def _table(rows: pd.DataFrame, name: str) -> LifeTable:
     if not known.size:
         raise DataError("The table has no figures. Choose another.")
     rows = rows.iloc[known[0] : known[-1] + 1]
-    edges, figures = by_age(rows[measure], measure, False)
-    is_open = np.isinf(edges[-1])
-    if measure == "l":
-        check_range(edges, figures, "l", np.inf)
-        alive = np.flatnonzero(figures[:-1] > 0)
-        return LifeTable(
-            edges[: len(alive) + 1], 1 - figures[alive + 1] / figures[alive], None, name
-        )
-    if measure == "m":
-        check_range(edges, figures, "m", np.inf)
-        q = np.append(
-            -np.expm1(-figures[:-1] * np.diff(edges[:-1])),
-            1 if is_open else -np.expm1(-figures[-1] * (edges[-1] - edges[-2])),
-        )
-        return LifeTable(edges, q, figures[-1] if is_open else None, name)
-    if (
-        is_open
-        and "m" in rows
-        and figures[-1] == 1
-        and (rate := by_age(rows["m"], "m", False)[1][-1]) > 0
-    ):
-        return LifeTable(edges, figures, rate, name)
-    return LifeTable.from_q(rows["q"], name=name)
+    if measure != "q":
+        return (LifeTable.from_m if measure == "m" else LifeTable.from_l)(rows[measure], name=name)
+    table = LifeTable.from_q(rows["q"], name=name)
+    if "m" not in rows:
+        return table
+    edges, rate = by_age(rows["m"], "m", False)
+    if np.isinf(edges[-1]) and table.closed and rate[-1] > 0:
+        table = LifeTable(edges, table._q, rate[-1], name)
+    # Rates that give every q to the last digit under uniform deaths show that assumption.
+    uniform = LifeTable(table._edges, table._q, table._open_rate, name, "uniform")
+    return (
+        uniform if np.array_equal(uniform.m, rate) and not np.array_equal(table.m, rate) else table
+    )
 
 
 def _piece_offers(piece: Piece, reading: Reading) -> list[Offer]:

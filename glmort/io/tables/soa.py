@@ -13,8 +13,8 @@ from glmort.io.tables.offer import Offer, Table
 from glmort.tables import ImprovementScale, LifeTable
 
 IMPROVEMENT = "Projection Scale"
-#: XTbML has no place for the rate of an open last age, so glmort writes it as a keyword.
-OPEN_RATE = "Open group central rate "
+#: XTbML has no place for these, so glmort writes them as keywords.
+OPEN_RATE, UNIFORM = "Open group central rate ", "Uniform deaths within each age"
 _NOT_DEATHS = re.compile(
     r"termination|claim|selection factor|recovery|remarriage|persistency|lapse", re.IGNORECASE
 )
@@ -88,16 +88,12 @@ def _life_table(document: Document, part: Part, name: str) -> LifeTable:
             zip(starts, starts + np.append(steps, steps[-1:] if len(steps) else 1), strict=True)
         )
         q = q.rename(lambda age: f"[{age}, {ends[age]})")
-    table = LifeTable.from_q(q, name=name)
+    table = LifeTable.from_q(
+        q, fractional="uniform" if UNIFORM in document.keywords else "constant_force", name=name
+    )
     for keyword in document.keywords:
-        if keyword.startswith(OPEN_RATE):
-            rate = pd.to_numeric(keyword.removeprefix(OPEN_RATE), errors="coerce")
-            return LifeTable(
-                np.append(table._edges[:-1], np.inf),
-                table._q,
-                float(keyword.removeprefix(OPEN_RATE)) if rate > 0 else rate,
-                name,
-            )
+        if rate := re.fullmatch(OPEN_RATE + r"(\d+\.?\d*(?:e-?\d+)?)", keyword):
+            return table._with_rows(np.append(table._edges[:-1], np.inf), table._q, float(rate[1]))
     return table
 
 
@@ -236,6 +232,7 @@ def document_of(table: Table) -> Document:
             "XTbML cannot say how wide a band of ages is. Write the table as CSV or xlsx."
         )
     keywords = [] if table._open_rate is None else [f"{OPEN_RATE}{float(table._open_rate)!r}"]
+    keywords += [UNIFORM] * (table.fractional == "uniform")
     if table.select is None:
         return Document(
             table.name, "Life Table", ["Aggregate", *keywords], [part(table.name, table.q, "Age")]

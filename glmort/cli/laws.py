@@ -1,0 +1,38 @@
+"""``glmort laws``."""
+
+from typing import Any
+
+from glmort.cli import inputs
+from glmort.cli.output import show, show_json
+
+
+def _entry(name: str, parameters: Any, formula: str, link: bool = False) -> dict[str, Any]:
+    formula = formula.replace("{", "").replace("}", "")
+    formula = formula if formula.startswith(("q(", "log")) else f"mu(x) = {formula}"
+    return {"name": name, "parameters": list(parameters), "formula": formula, "takes_formula": link}
+
+
+def laws(as_json: inputs.Json = False) -> None:
+    """List the laws, with their formulas."""
+    from glmort.graduation.catalogue import CATALOGUE, SMOOTHING
+    from glmort.laws import GM, LGM
+
+    on_q = {"logit": "log(q / (1 - q))", "cloglog": "log(-log(1 - q))"}
+    entries = [
+        _entry(name, law.kind._family().bounds, law.kind.expression, bool(law.link))
+        if law.kind
+        else _entry(name, ["Intercept", "age"], f"{on_q[name]} = Intercept + age * x", True)
+        for name, law in CATALOGUE.items()
+    ]
+    entries += [
+        _entry(f"{kind.__name__.lower()}(r,s)", ["a1..ar", "b1..bs"], kind.expression)
+        for kind in (GM, LGM)
+    ]
+    entries.append(_entry(SMOOTHING, ["smoothing"], "log mu(x) is smoothed, with no formula"))
+    if as_json:
+        show_json(entries)
+        return
+    for entry in entries:
+        also = " (or beard)" * (entry["name"] == "perks") + " *" * entry["takes_formula"]
+        show(f"{entry['name']}{also}\n    {entry['formula']}")
+    show("\n* A link, which takes --formula too. x is exact age.")

@@ -1,0 +1,26 @@
+"""Giving several subcommands the same options, declared once."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+
+def with_options(
+    declaration: Callable[..., None],
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add `declaration`'s parameters to a command, which gets them as a dict in its first."""
+    shared = inspect.signature(declaration).parameters
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            command({name: arguments.pop(name) for name in shared}, **arguments)
+
+        own = list(inspect.signature(command).parameters.values())[1:]
+        parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        return run
+
+    return decorate

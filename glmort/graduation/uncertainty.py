@@ -1,0 +1,64 @@
+"""Carrying a fit's uncertainty through to a figure that its curve gives, such as an annuity."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort.diagnostics.battery import check_alpha
+from glmort.graduation.prediction import FittedCurve, curve_at, matrix_at
+from glmort.graduation.solution import Solution
+from glmort.laws import Survival
+
+_NUDGE = 1e-4
+
+
+class _NudgedCurve(FittedCurve):
+    """The curve moved a little along one independent direction of its uncertainty.
+
+    The hazard is moved, and not the parameters, which may lie on a bound.
+    """
+
+    def __init__(
+        self, solution: Solution, covariates: Mapping[str, Any], direction: int, size: float
+    ) -> None:
+        super().__init__(solution, covariates)
+        self._direction, self._size = direction, size
+
+    @np.errstate(all="ignore")
+    def hazard(self, age: ArrayLike) -> Any:
+        solution, matrix = self._solution, matrix_at(self._solution, age, self._covariates)
+        hazard = np.nan_to_num(solution.model.hazard(solution.values, matrix), nan=np.inf)
+        share = np.nan_to_num(solution.spread(matrix, [self._direction])[:, 0] / hazard)
+        return (hazard * np.exp((self._size * share).clip(-1, 1))).reshape(np.shape(age))[()]
+
+
+def with_interval(
+    solution: Solution,
+    figure: Callable[[Survival], Any],
+    alpha: float,
+    covariates: Mapping[str, Any],
+) -> pd.Series:
+    """Return a figure's estimate, standard error and interval, by the delta method."""
+    check_alpha(alpha)
+    estimate, scale = float(figure(curve_at(solution, covariates))), solution.estimates.scale[0]
+    size = _NUDGE * (np.sqrt(scale) if scale > 0 else 1)
+    slopes = [
+        np.subtract(
+            *(
+                figure(_NudgedCurve(solution, covariates, direction, side * size))
+                for side in (1, -1)
+            )
+        )
+        / (2 * size)
+        for direction in np.flatnonzero(solution.estimates.root[0].any(axis=0)).tolist()
+    ]
+    error = float(np.linalg.norm(slopes))
+    reach = np.sqrt(solution.gap(alpha)) * error * np.array([-1, 1])
+    # On the logarithm, so that a positive figure has positive limits.
+    low, high = estimate * np.exp(reach / estimate) if estimate > 0 else estimate + reach
+    return pd.Series(
+        {"estimate": estimate, "std_error": np.sqrt(scale) * error, "low": low, "high": high}
+    )

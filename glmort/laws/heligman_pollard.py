@@ -1,0 +1,149 @@
+"""Laws for the odds of dying at each whole age: Heligman-Pollard and Kostaki."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.laws.base import FROM_ZERO, POSITIVE, Law
+from glmort.laws.family import Starts, log_line
+
+_BOUNDS = dict.fromkeys("ABCFGH", POSITIVE) | dict.fromkeys(("D", "E", "E1", "E2"), FROM_ZERO)
+# Without a bound on F, the hump wanders into old age.
+_FIT_BOUNDS: dict[str, tuple[float, float]]
+_FIT_BOUNDS = {"A": (1e-12, 1), "B": (1e-12, 1), "C": (1e-4, 1), "D": (0, 1), "F": (10, 50)}
+_FIT_BOUNDS |= {"G": (1e-30, 1), "H": (1, 1.5)} | dict.fromkeys(("E", "E1", "E2"), (0.1, 100))
+_TEXT = (
+    "q(x) / (1 - q(x)) = {A} ** ((x + {B}) ** {C}) + {D} * exp(-WIDTH * log(x / {F}) ** 2) + {G} *"
+    " {H} ** x"
+)
+
+
+def _terms(x: Array, A: Any, B: Any, C: Any, E: Any, F: Any, H: Any) -> tuple[Array, ...]:
+    """Return the infant term's power, the three terms' shapes, and the hump's distance."""
+    power, distance = np.exp(C * np.log(x + B)), np.log(np.where(x > 0, x, 1)) - np.log(F)
+    hump = np.where(x > 0, np.exp(-E * distance**2), 0)
+    return power, np.exp(power * np.log(A)), hump, np.exp(x * np.log(H)), distance
+
+
+class HeligmanPollard(Law):
+    """The odds ``q / (1 - q) = A ** ((x + B) ** C) + D * exp(-E * log(x / F) ** 2) + G * H ** x``.
+
+    It gives q at whole ages; within each, the hazard is constant. The hump is 0 at age 0.
+
+    Parameters
+    ----------
+    A, B, C : float
+        Childhood: about q at age 1, the place of q at age 0, and the speed of the fall.
+    D, E, F : float
+        The accident hump: its height, narrowness and age.
+    G, H : float
+        Old age: the level, and the yearly factor.
+
+    Examples
+    --------
+    >>> law = HeligmanPollard(A=0.0005, B=0.004, C=0.08, D=0.001, E=10, F=17, G=0.00005, H=1.1)
+    >>> print(f"{law.q(0):.8f}")
+    0.00753782
+    """
+
+    A: float
+    B: float
+    C: float
+    D: float
+    E: float
+    F: float
+    G: float
+    H: float
+    bounds, _fit_bounds, _stepped = _BOUNDS, _FIT_BOUNDS, True
+    expression = _TEXT.replace("WIDTH", "{E}")
+
+    @staticmethod
+    def formula(x: Array, *params: Any) -> Array:
+        """Return ``-log(1 - q)`` at age `x`."""
+        A, B, C, D, E, F, G, H = params
+        _, child, hump, old, _ = _terms(x, A, B, C, E, F, H)
+        return np.log1p(child + D * hump + G * old)
+
+    @classmethod
+    def _gradient(cls, x: Array, *params: Any) -> Sequence[Array]:
+        A, B, C, D, E, F, G, H = params
+        power, child, hump, old, distance = _terms(x, A, B, C, E, F, H)
+        share = 1 / (1 + child + D * hump + G * old)
+        child, hump, old = share * child * power, share * hump, share * old
+        fall, spread = child * np.log(A), D * hump * distance
+        of_child = [child / A, fall * C / (x + B), fall * np.log(x + B)]
+        return [*of_child, hump, -spread * distance, spread * (2 * E / F), old, old * x * (G / H)]
+
+    @classmethod
+    def start(cls, age: Array, rate: Array) -> list[dict[str, float]]:
+        """Return childhood and old age from their own rates, with humps of many shapes."""
+        odds = np.expm1(rate.clip(max=5))
+        G, slope = log_line(age, odds, 50)
+        first, second, tenth = np.log(np.interp([0, 1, 10], age, odds).clip(max=0.5))
+        C = float(np.clip(math.log(tenth / second) / math.log(10), 0.05, 0.5))
+        ends = {
+            "A": math.exp(second),
+            "B": min(first / second, 0.99) ** (1 / C),
+            "C": C,
+            "G": G,
+            "H": math.exp(slope),
+        }
+        return [
+            {**ends, "D": np.interp(F, age, odds) / 2, "E": E, "F": F}
+            for E in (0.5, 4, 30)
+            for F in (13, 19, 25, 35, 48)
+        ]
+
+
+class Kostaki(Law):
+    """`HeligmanPollard` with a hump that has its own narrowness on each side of its peak.
+
+    Parameters
+    ----------
+    A, B, C, D, F, G, H : float
+        As in `HeligmanPollard`.
+    E1, E2 : float
+        The narrowness up to age `F`, and after it.
+
+    Examples
+    --------
+    >>> law = Kostaki(A=5e-4, B=0.004, C=0.08, D=0.001, E1=20, E2=3, F=19, G=5e-5, H=1.1)
+    >>> print(f"{law.q(25):.5f}")
+    0.00139
+    """
+
+    A: float
+    B: float
+    C: float
+    D: float
+    E1: float
+    E2: float
+    F: float
+    G: float
+    H: float
+    bounds, _fit_bounds, _stepped = _BOUNDS, _FIT_BOUNDS, True
+    expression = _TEXT.replace("WIDTH", "({E1} if x <= {F} else {E2})")
+
+    @staticmethod
+    def formula(x: Array, *params: Any) -> Array:
+        """Return ``-log(1 - q)`` at age `x`."""
+        A, B, C, D, E1, E2, F, G, H = params
+        return HeligmanPollard.formula(x, A, B, C, D, np.where(x <= F, E1, E2), F, G, H)
+
+    @classmethod
+    def _gradient(cls, x: Array, *params: Any) -> Sequence[Array]:
+        A, B, C, D, E1, E2, F, G, H = params
+        slopes = HeligmanPollard._gradient(x, A, B, C, D, np.where(x <= F, E1, E2), F, G, H)
+        return [*slopes[:4], slopes[4] * (x <= F), slopes[4] * (x > F), *slopes[5:]]
+
+    @classmethod
+    def start(cls, age: Array, rate: Array) -> Starts:
+        """Return Heligman-Pollard's starts, with even humps and with long tails."""
+        return [
+            {**each, "E1": each["E"], "E2": each["E"] / ratio}
+            for each in HeligmanPollard.start(age, rate)
+            for ratio in ((1, 30) if each["E"] > 1 else (1,))
+        ]

@@ -1,0 +1,199 @@
+"""Closing a life table: replacing and extending its oldest ages."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import listed
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.laws import Survival
+from glmort.tables import old_ages
+from glmort.tables.life_table import LifeTable
+
+METHODS = ("kannisto", "kannisto_likelihood", "denuit_goderniaux")
+
+
+@dataclass(frozen=True)
+class Closing:
+    """How a table was closed. `close` leaves one as the table's ``closing``.
+
+    Attributes
+    ----------
+    method : str
+    params : dict
+        beta, p for Kannisto; theta3, x0, r_squared for Denuit-Goderniaux.
+    fit_ages : (int, int) or None
+    from_age : int
+        The first age whose q is wholly the curve's.
+    blend : int
+        How many ages before that are mixed.
+    jump : float
+        The relative step in q on leaving the table, over and above the curve's own rise.
+    r_squared : Series or None
+        For Denuit-Goderniaux, by each first age tried.
+
+    Examples
+    --------
+    >>> from glmort import laws, tables
+    >>> law = laws.Gompertz(beta=3e-5, p=0.1)
+    >>> table = tables.LifeTable.from_survival(law, (60, 90), open_last=False)
+    >>> abs(tables.close(table, law).closing.jump) < 1e-12
+    True
+    """
+
+    method: str
+    params: dict[str, float]
+    fit_ages: tuple[int, int] | None
+    from_age: int
+    blend: int
+    jump: float
+    r_squared: pd.Series | None = None
+
+    def __str__(self) -> str:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.params.items())
+        fitted = (
+            f" fitted to ages {self.fit_ages[0]} to {self.fit_ages[1]} ({values})"
+            if self.fit_ages
+            else ""
+        )
+        blended = f", blended over the {self.blend} ages before" if self.blend else ""
+        jump = (
+            f"q jumps by {self.jump:+.2%} at the join"
+            if np.isfinite(self.jump)
+            else "The table's q is 0 at the join"
+        )
+        return f"Closed from age {self.from_age} by {self.method}{fitted}{blended}. {jump}."
+
+
+def _whole(name: str, value: Any, low: float, high: float) -> int:
+    if not (isinstance(value, Integral) and low <= int(value) <= high):
+        raise ModelError(f"{name} is {value!r}. Give a whole number from {low:g} to {high:g}.")
+    return int(value)
+
+
+def _joined(
+    q: pd.Series, curve: old_ages.Curve, first: int, last: int, blend: int
+) -> tuple[Array, float]:
+    """Return q from the table's first age to `last`, and the jump."""
+    ages = np.arange(first - blend - 1, last + 1)
+    new, old = curve.q(ages), q.loc[ages[0] : first - 1].to_numpy()
+    share = np.arange(blend + 1) / (blend + 1)
+    if blend and not (old[1:] > 0).all():
+        raise DataError(
+            f"q is 0 at age {ages[1:][old[1:].argmin()]}, so it cannot be blended. Blend fewer"
+            " ages."
+        )
+    mixed = old ** (1 - share) * new[: blend + 1] ** share
+    jump = (new[0] / old[0]) ** (1 / (blend + 1)) - 1 if old[0] else np.inf
+    return np.concatenate([q.loc[: ages[0] - 1], mixed, new[blend + 1 :]]), float(jump)
+
+
+def close(
+    table: LifeTable,
+    method: str | Survival = "kannisto",
+    fit_ages: tuple[int, int] | None = None,
+    to_age: int | None = None,
+    *,
+    from_age: int | None = None,
+    blend: int = 0,
+    x0: int | None = None,
+    centred: bool = True,
+    experience: Experience | pd.DataFrame | None = None,
+) -> LifeTable:
+    """Replace a table's oldest ages with a curve, and extend it until all have died.
+
+    Parameters
+    ----------
+    table : LifeTable
+        By single ages.
+    method : str or Survival
+        "kannisto" (regression on the logits of the rates), "kannisto_likelihood" or
+        "denuit_goderniaux"; or any law or fit, used as it is.
+    fit_ages : (int, int), optional
+        80 to 90 for Kannisto. Denuit-Goderniaux chooses its first age within these, by
+        default 50 to 100 or the table's end.
+    to_age : int, optional
+        The last age on the curve: 120, after which a row with q = 1 ends the table. For
+        Denuit-Goderniaux it is the limiting age, 130, at which the curve itself reaches 1.
+    from_age : int, optional
+        The first age to replace: by default the one after those fitted, x0 for
+        Denuit-Goderniaux, and for a given curve the one after the table's last q below 1.
+    blend : int
+        Pass from the table to the curve, on the log of q, over so many ages before `from_age`.
+    x0 : int, optional
+        For Denuit-Goderniaux, the first age to fit, in place of the best from 50 to 85.
+    centred : bool
+        For Denuit-Goderniaux, whether R-squared is measured about the mean.
+    experience : Experience, optional
+        Deaths and exposure for "kannisto_likelihood", if the table was not made from them.
+
+    Returns
+    -------
+    LifeTable
+        Its ``closing`` has the fit, and the jump at the join.
+
+    Examples
+    --------
+    >>> import glmort
+    >>> men = glmort.datasets.load("annuitants").select(sex="male")
+    >>> close(LifeTable.from_experience(men), "kannisto", fit_ages=(80, 90), to_age=120)
+    <LifeTable: ages 50 to 121, closed>
+    """
+    if not isinstance(table, LifeTable):
+        raise ModelError(
+            "Only a LifeTable can be closed. Make one with LifeTable.from_survival or from_q."
+        )
+    q = table.q[np.isfinite(table._edges[1:])]
+    if len(q) < 2 or q.index.dtype.kind == "f" or (np.diff(table._edges)[: len(q)] != 1).any():
+        raise ModelError("Closing needs a table by single, whole ages. Graduate the bands first.")
+    name = method.lower().replace("-", "_") if isinstance(method, str) else None
+    if (name not in METHODS and not isinstance(method, Survival)) or (name is None and fit_ages):
+        raise ModelError(
+            f"Close with one of {listed(METHODS)}, or with a law or a fit and no fit_ages."
+        )
+    if name != "denuit_goderniaux" and (x0 is not None or not centred):
+        raise ModelError("x0 and centred belong to denuit_goderniaux. Leave them out.")
+    last = _whole(
+        "to_age",
+        (130 if name == "denuit_goderniaux" else 120) if to_age is None else to_age,
+        q.index[0] + 1,
+        200,
+    )
+    if fit_ages is not None:
+        if np.shape(fit_ages) != (2,) or not all(age % 1 == 0 for age in fit_ages):
+            raise ModelError(
+                f"fit_ages is {fit_ages!r}. Give the youngest and oldest age, as in (80, 90)."
+            )
+        fit_ages = int(fit_ages[0]), int(fit_ages[1])
+
+    if name == "denuit_goderniaux":
+        curve = old_ages.denuit_goderniaux(q, fit_ages, last, x0, centred)
+    elif name == "kannisto_likelihood":
+        curve = old_ages.kannisto_by_likelihood(
+            table._experience if experience is None else experience, fit_ages or (80, 90)
+        )
+    elif isinstance(method, str):
+        curve = old_ages.kannisto_by_regression(table, fit_ages or (80, 90))
+    else:
+        curve = old_ages.given(method, q)
+    first = max(curve.from_age, q.index[0] + 1) if from_age is None else from_age
+    first = _whole("from_age", first, q.index[0] + 1, min(q.index[-1] + 1, last))
+    blend = _whole("blend", blend, 0, first - q.index[0] - 1)
+    values, jump = _joined(q, curve, first, last, blend)
+    values = np.append(values, 1)
+    values = values[: (values == 1).argmax() + 1]
+    if len(values) <= first - q.index[0]:
+        raise DataError(
+            f"q is already 1 at age {q.index[0] + len(values) - 1}. Give a from_age no later than"
+            " that."
+        )
+    closed = table._with_rows(q.index[0] + np.arange(len(values) + 1.0), values)
+    closed.closing = Closing(
+        curve.method, curve.params, curve.fit_ages, first, blend, jump, curve.r_squared
+    )
+    return closed

@@ -1,0 +1,186 @@
+"""Simulated lifetimes, and simulated deaths on a given exposure."""
+
+import math
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.ages import AGE_BASES
+from glmort.laws import Gompertz, Makeham, Survival
+from glmort.laws.quadrature import LAST_AGE
+from glmort.tables.valuation import expectation
+
+_STEPS_A_YEAR = 128
+
+
+def _by_grid(source: Survival, age: Array, risk: Array) -> Array:
+    """Invert the cumulative hazard, taking the force as constant over short steps."""
+    source.survival(0, age=age.max())  # A table refuses an age beyond its end.
+    grid, total, needed = [np.array([age.min()])], [np.zeros(1)], np.inf
+    # A year at a time, so that no age is asked for after all have died.
+    while total[-1][-1] < needed:
+        start = grid[-1][-1]
+        if start > LAST_AGE - 2:
+            raise ModelError(
+                "Some of these lives would never die. Close the curve with another law."
+            )
+        ends = np.arange(math.floor(start * _STEPS_A_YEAR), (math.floor(start) + 1) * _STEPS_A_YEAR)
+        ends = (ends + 1) / _STEPS_A_YEAR
+        alive = np.asarray(source.survival(ends - start, age=start))
+        grid.append(ends)
+        total.append(total[-1][-1] - np.log(alive.clip(1e-300)))
+        if ends[-1] >= age.max():
+            needed = min(needed, total[-1][-1] + risk.max()) if alive[-1] else 0
+    ages, risks = np.concatenate(grid), np.concatenate(total)
+    target = np.interp(age, ages, risks) + risk
+    return np.maximum(np.interp(target, risks, ages) - age, 0)
+
+
+def simulate_lifetimes(
+    source: Survival, size: int | None = None, age: ArrayLike = 0, *, seed: Any = None
+) -> Array:
+    """Draw remaining lifetimes.
+
+    Gompertz is inverted exactly, and Makeham is the earlier of a Gompertz and an exponential
+    death. Any other table, law or fit is inverted on steps of 1/128 of a year.
+
+    Parameters
+    ----------
+    source : Survival
+        A table must be closed.
+    size : int, optional
+        How many lives; by default one for each age.
+    age : float or array_like
+        Exact age now.
+    seed : int or numpy Generator, optional
+        The same seed gives the same lifetimes.
+
+    Returns
+    -------
+    ndarray
+        Years from `age` until death.
+
+    Examples
+    --------
+    >>> from glmort import laws
+    >>> lives = simulate_lifetimes(laws.DeMoivre(omega=100), 100_000, age=60, seed=1)
+    >>> print(f"{lives.mean():.0f}")
+    20
+    """
+    ages = np.atleast_1d(np.asarray(age, dtype=float))
+    if size is not None and not (
+        isinstance(size, Integral) and int(size) >= 0 and ages.size in (1, size)
+    ):
+        raise ModelError(
+            f"size is {size!r}. Give a number of lives, with one age for all or one for each."
+        )
+    if not ((ages >= 0) & (ages < LAST_AGE)).all():
+        raise ModelError("An age is missing or negative. Give exact ages in years.")
+    ages, random = ages if size is None else np.resize(ages, size), np.random.default_rng(seed)
+    risk = random.standard_exponential(ages.shape)
+    if isinstance(source, Gompertz | Makeham) and source.p > 0:
+        ageing = (
+            np.log1p(risk * source.p / Gompertz.formula(ages, source.beta, source.p)) / source.p
+        )
+        alpha = getattr(source, "alpha", 0)
+        return (
+            np.minimum(ageing, random.standard_exponential(ages.shape) / alpha) if alpha else ageing
+        )
+    if not getattr(source, "closed", True):
+        raise ModelError(
+            "The table's last q is below 1, so some lives would outlast it. Close the table."
+        )
+    return _by_grid(source, ages, risk) if ages.size else risk
+
+
+def _central_rates(source: Any, experience: Experience) -> Array:
+    """Return each row's rate, on the conventions by which it would be fitted."""
+    frame = experience._frame.reset_index(drop=True)
+    names = list(getattr(source, "covariates", []))
+    for name in names:
+        experience._require(name, experience.covariates, "take from the data")
+    start, width = (
+        frame["age"].to_numpy() + AGE_BASES[experience.age_basis],
+        frame["width"].to_numpy(),
+    )
+    rate, single = np.empty(len(frame)), width <= 1
+    rate[single] = source.hazard(
+        (start + width / 2)[single], **{name: frame[name].to_numpy()[single] for name in names}
+    )
+    for (_, span, *values), rows in frame[~single].groupby(["age", "width", *names], observed=True):
+        curve, first = (
+            source.at(**dict(zip(names, values, strict=True))) if names else source,
+            start[rows.index[0]],
+        )
+        dying = 1 if np.isinf(span) else 1 - curve.survival(span, age=first)
+        rate[rows.index] = dying / expectation(curve, first, term=None if np.isinf(span) else span)
+    return rate
+
+
+def simulate_deaths(
+    source: Survival,
+    exposure: Experience | pd.DataFrame | pd.Series,
+    *,
+    dispersion: float = 1.0,
+    seed: Any = None,
+) -> Experience:
+    """Draw deaths on a given exposure: Poisson if it is central, and binomial if initial.
+
+    Parameters
+    ----------
+    source : Survival
+        A fit takes its covariates from the exposure's rows.
+    exposure : Experience, DataFrame or Series
+        Any deaths in it are replaced. A Series is central exposure by age.
+    dispersion : float
+        Above 1, the deaths are negative binomial, with this multiple of the Poisson variance.
+    seed : int or numpy Generator, optional
+
+    Returns
+    -------
+    Experience
+        Its notes say that it is simulated.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from glmort import laws
+    >>> exposure = pd.Series(1000.0, index=range(60, 100))
+    >>> simulate_deaths(laws.Gompertz(beta=3e-5, p=0.1), exposure, seed=1).notes
+    ('The deaths are simulated.',)
+    """
+    if isinstance(exposure, pd.Series):
+        exposure = pd.DataFrame({"age": exposure.index, "exposure": exposure.to_numpy()})
+    given = exposure if isinstance(exposure, Experience) else Experience(exposure.assign(deaths=0))
+    lives, initial = given._frame["exposure"].to_numpy(), given.exposure == "initial"
+    if not (isinstance(dispersion, Real) and 1 <= dispersion < math.inf) or (
+        initial and dispersion > 1
+    ):
+        raise ModelError(
+            f"dispersion is {dispersion!r}. Give 1, or more if the exposure is central."
+        )
+    if (bad := ~(np.isfinite(lives) & (lives >= 0)) | (initial & (lives % 1 != 0))).any():
+        kind = "a whole number of lives" if initial else "a number from 0 up"
+        raise DataError(
+            f"{given._describe_row(int(bad.argmax()))}: the exposure is not {kind}. Correct it."
+        )
+    rate, random = _central_rates(source, given), np.random.default_rng(seed)
+    if initial:
+        deaths = random.binomial(lives.astype(np.int64), -np.expm1(-rate))
+    else:
+        excess, mean = dispersion - 1, np.where(lives > 0, lives * rate, 0)
+        deaths = random.poisson(random.gamma(mean / excess, excess) if excess else mean)
+    simulated = given._remade(given._frame.assign(deaths=deaths.astype(float)), [])
+    simulated._origin = replace(
+        simulated._origin,
+        name=f"deaths simulated on {given._origin.name}",
+        notes=("The deaths are simulated.",),
+    )
+    return simulated

@@ -1,0 +1,163 @@
+"""Annuities, assurances and expectations of life, for any `Survival`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmort.errors import ModelError
+from glmort.laws import Survival
+from glmort.tables.contract import Contract
+from glmort.tables.interest import Discount, Interest
+
+
+def _at_each_age(
+    moments: Callable[[Contract], tuple[float, float]],
+    timings: tuple[str, ...],
+    statistic: str,
+    source: Survival,
+    age: ArrayLike,
+    interest: Interest,
+    *terms: Any,
+) -> Any:
+    if statistic not in ("mean", "variance"):
+        raise ModelError(f"Unknown statistic {statistic!r}. Choose mean or variance.")
+    discount, values = Discount(interest), []
+    for each in np.ravel(age).tolist():
+        contract = Contract(source, each, discount, *terms)
+        contract.check(timings)
+        mean, square = moments(contract)
+        values.append(mean if statistic == "mean" else max(square - mean**2, 0.0))
+    return np.reshape(values, np.shape(age)) if np.ndim(age) else values[0]
+
+
+def annuity(
+    source: Survival,
+    age: ArrayLike,
+    interest: Interest,
+    timing: str = "advance",
+    deferred: float = 0,
+    term: float | None = None,
+    *,
+    frequency: int = 1,
+    escalation: float = 0.0,
+    statistic: str = "mean",
+) -> Any:
+    """Return the expected present value of 1 a year, paid while a life survives.
+
+    Parameters
+    ----------
+    source : Survival
+        A life table, a law or a fit. For life, a table must be closed.
+    age : float or array_like
+        Exact age now.
+    interest : float, Series or callable
+        A yearly effective rate, as 0.03; spot rates by term in years; or a function of the term.
+    timing : {"advance", "arrears", "continuous"}
+        Whether each payment comes at the start or the end of its period.
+    deferred : float
+        Years until the first period starts.
+    term : float, optional
+        Years of payments, after any deferment. For life by default.
+    frequency : int
+        Equal payments a year, valued exactly from the survival at each.
+    escalation : float
+        The rise in payments at each anniversary of the first period.
+    statistic : {"mean", "variance"}
+        Of the present value.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from glmort.tables import LifeTable
+    >>> table = LifeTable.from_q(pd.Series({98: 0.5, 99: 0.5, 100: 1.0}))
+    >>> print(f"{annuity(table, age=98, interest=0.05):.6f}")
+    1.702948
+    """
+    timings, terms = (
+        ("advance", "arrears", "continuous"),
+        (timing, deferred, term, frequency, escalation),
+    )
+    return _at_each_age(Contract.annuity, timings, statistic, source, age, interest, *terms)
+
+
+def assurance(
+    source: Survival,
+    age: ArrayLike,
+    interest: Interest,
+    timing: str = "arrears",
+    deferred: float = 0,
+    term: float | None = None,
+    *,
+    endowment: bool = False,
+    frequency: int = 1,
+    escalation: float = 0.0,
+    statistic: str = "mean",
+) -> Any:
+    """Return the expected present value of 1 paid on death.
+
+    Parameters
+    ----------
+    source, age, interest, deferred, term, escalation, statistic
+        As in `annuity`.
+    timing : {"arrears", "continuous"}
+        At the end of the period of death, or at once.
+    endowment : bool
+        Also pay the last year's amount on survival to the end of the term.
+    frequency : int
+        Periods a year.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> from glmort import laws
+    >>> print(f"{assurance(laws.DeMoivre(omega=100), age=98, interest=0.05):.4f}")
+    0.9297
+    """
+    if endowment and term is None:
+        raise ModelError("An endowment needs a term. Give one.")
+    terms = (timing, deferred, term, frequency, escalation)
+    return _at_each_age(
+        lambda c: c.assurance(endowment),
+        ("arrears", "continuous"),
+        statistic,
+        source,
+        age,
+        interest,
+        *terms,
+    )
+
+
+def expectation(
+    source: Survival, age: ArrayLike, *, curtate: bool = False, term: float | None = None
+) -> Any:
+    """Return the expectation of life.
+
+    Parameters
+    ----------
+    source, age
+        As in `annuity`.
+    curtate : bool
+        Count only whole years.
+    term : float, optional
+        Count only the next so many years.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> from glmort import laws
+    >>> print(f"{expectation(laws.DeMoivre(omega=100), 60):.1f}")
+    20.0
+    """
+    return annuity(source, age, 0.0, "arrears" if curtate else "continuous", term=term)

@@ -1,0 +1,96 @@
+import json
+import shlex
+
+import pytest
+from independent import table
+from typer.testing import CliRunner
+
+import glmort
+from glmort.cli import app
+from glmort.graduation.catalogue import CATALOGUE
+from glmort.tables import LifeTable, close
+
+DATA = table("perks", seed=1)
+CRUDE = LifeTable.from_experience(DATA)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+    glmort.write(CRUDE, "crude.xml")
+
+
+def run(line):
+    return CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+
+
+def test_laws_lists_every_law_with_its_formula():
+    assert "mu(x) = 1 / (omega - x)" in run("laws").stdout
+    assert {law["name"] for law in json.loads(run("laws --json").stdout)} > set(CATALOGUE)
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("data.csv", {}),
+        (
+            "crude.xml --fit-ages 85-95 --to-age 110 --blend 3",
+            {"fit_ages": (85, 95), "to_age": 110, "blend": 3},
+        ),
+        ("data.csv --close kannisto_likelihood", {"method": "kannisto_likelihood"}),
+        ("crude.xml --close denuit_goderniaux", {"method": "denuit_goderniaux"}),
+        (
+            "data.csv --close beard --fit-ages 70-95",
+            {"method": glmort.graduate(DATA, "perks", ages=(70, 95)), "from_age": 96},
+        ),
+    ],
+)
+def test_table_writes_a_closed_table(line, options):
+    assert "at the join" in " ".join(run(f"table {line} --output out.xlsx").stdout.split())
+    assert glmort.read_table("out.xlsx").q.to_dict() == pytest.approx(
+        close(CRUDE, **options).q.to_dict()
+    )
+
+
+def test_a_graduated_table_is_closed_by_its_own_law():
+    printed = json.loads(run("table data.csv --law perks --json").stdout)
+    assert printed["table"][60]["q"] == pytest.approx(glmort.graduate(DATA, "perks").law.q(110))
+    assert (printed["closed"], printed["closing"]["jump"]) == (True, pytest.approx(0))
+
+
+def test_annuity_on_a_fit_has_an_interval():
+    line = (
+        "annuity data.csv --law perks --age 65 --interest 3% --timing arrears --frequency 12"
+        " --deferred 5"
+    )
+    (printed,) = json.loads(run(f"{line} --json").stdout)["values"]
+    found = glmort.graduate(DATA, "perks").annuity(
+        65, 0.03, timing="arrears", frequency=12, deferred=5
+    )
+    assert [printed[name] for name in ("value", "low", "high")] == pytest.approx(
+        found[["estimate", "low", "high"]].tolist()
+    )
+    assert f"{found['estimate']:.7g}" in run(line).stdout
+
+
+def test_annuity_never_closes_a_table_unasked():
+    result = run("annuity crude.xml --age 65 --interest 0.03")
+    assert (result.exit_code, "close the table, or give a term" in result.stderr) == (2, True)
+    printed = json.loads(
+        run(
+            "annuity crude.xml --age 65 --interest 1=2%,70=3% --close kannisto --assurance --json"
+        ).stdout
+    )
+    assert printed["values"][0]["value"] == pytest.approx(
+        glmort.assurance(close(CRUDE), 65, {1: 0.02, 70: 0.03})
+    )
+
+
+@pytest.mark.parametrize(
+    "options", ["--law siler", "--law whittaker_henderson", "--law perks --method ballegeer"]
+)
+def test_graduate_with_other_laws_and_methods(options, tmp_path):
+    printed = json.loads(run(f"graduate data.csv {options} --json --report out.html").stdout)
+    assert printed["deviance"] < 400
+    assert (tmp_path / "out.html").read_text(encoding="utf-8").count("<img") == 3
