@@ -15,7 +15,19 @@ from glmort._version import __version__
 from glmort.errors import DataError, FitError, GlmortError, ModelError
 
 if TYPE_CHECKING:
-    from glmort import datasets, diagnostics, glm, laws, plots, tables
+    from glmort import (
+        datasets,
+        diagnostics,
+        frailty,
+        glm,
+        health,
+        improvement,
+        laws,
+        markov,
+        plots,
+        study,
+        tables,
+    )
     from glmort.experience import Experience
     from glmort.graduation import Graduation, Graduations, graduate, graduate_each
     from glmort.io import list_tables, read, read_records, read_table, write
@@ -35,16 +47,21 @@ __all__ = [
     "assurance",
     "datasets",
     "diagnostics",
+    "frailty",
     "glm",
     "graduate",
     "graduate_each",
+    "health",
+    "improvement",
     "laws",
     "list_tables",
+    "markov",
     "plots",
     "read",
     "read_records",
     "read_table",
     "report",
+    "study",
     "tables",
     "write",
 ]

@@ -16,7 +16,7 @@ HAZARDS = {
 }
 
 
-def _odds_law(x, A, B, C, D, E, F, G, H):  # noqa: N803
+def _odds_law(x, A, B, C, D, E, F, G, H):
     x = np.floor(x)
     hump = np.where(x > 0, D * np.exp(-E * np.log(np.maximum(x, 1) / F) ** 2), 0)
     return np.log(1 + A ** ((x + B) ** C) + hump + G * H**x)
@@ -39,7 +39,7 @@ HAZARDS |= {
     "heligman_pollard": _odds_law,
     "kostaki": lambda x, E1, E2, **rest: _odds_law(
         x, E=np.where(np.floor(x) <= rest["F"], E1, E2), **rest
-    ),  # noqa: N803
+    ),
     "gm(1,3)": _gm,
     "lgm(1,3)": lambda x, **params: _gm(x, **params) / (1 + _gm(x, **params)),
 }

@@ -1,13 +1,19 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
-from actuarialmath import SULT, UDD, Makeham
 from independent import table as simulated
 from scipy import integrate
 
 import glmort
 from glmort import ModelError, annuity, assurance, laws
 from glmort.tables import LifeTable, expectation, simulate_deaths, simulate_lifetimes
+
+with warnings.catch_warnings():
+    # It imports a deprecated scipy module.
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from actuarialmath import SULT, UDD, Makeham
 
 STANDARD = laws.Makeham.from_form("antonio", theta1=0.00022, theta2=2.7e-6, theta3=1.124)
 TABLE = LifeTable.from_survival(STANDARD, (20, 130), fractional="uniform")

@@ -5,7 +5,19 @@ from typing import Annotated
 import typer
 
 from glmort._version import __version__
-from glmort.cli import annuity, exposure, graduate, inspect, laws, table
+from glmort.cli import (
+    ageing,
+    annuity,
+    exposure,
+    frailty,
+    graduate,
+    health,
+    inspect,
+    laws,
+    project,
+    studies,
+    table,
+)
 
 __all__ = ["app"]
 
@@ -19,6 +31,11 @@ for _command in (
     graduate.graduate,
     table.table,
     annuity.annuity,
+    *studies.COMMANDS,
+    *frailty.COMMANDS,
+    *project.COMMANDS,
+    *ageing.COMMANDS,
+    *health.COMMANDS,
     inspect.inspect,
     exposure.exposure,
 ):

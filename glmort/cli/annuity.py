@@ -54,7 +54,12 @@ def annuity(
     """Value an annuity on a table, or with an interval on a graduation."""
     with errors_explained():
         timing = timing or ("arrears" if assurance else "advance")
-        terms = {"timing": timing, "deferred": deferred, "term": term, "frequency": frequency}
+        terms: dict[str, Any] = {
+            "timing": timing,
+            "deferred": deferred,
+            "term": term,
+            "frequency": frequency,
+        }
         terms |= {"interest": _interest(interest), "escalation": _interest(escalation)}
         found = basis.load(given)
         # A fit that is left as it is values on its own curve, and so has an interval.
@@ -68,7 +73,7 @@ def annuity(
         for each in age:
             value: Any = partial(
                 glmort.assurance if assurance else glmort.annuity, age=each, **terms
-            )  # type: ignore[arg-type]
+            )
             limits = (
                 source.interval_for(value) if on_fit else dict.fromkeys(("low", "high"), math.nan)
             )

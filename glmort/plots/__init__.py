@@ -12,5 +12,11 @@ Examples
 
 from glmort.plots.deviance import profile
 from glmort.plots.fitted import rates, residuals
+from glmort.plots.graduations import *  # noqa: F403
+from glmort.plots.health_states import *  # noqa: F403
+from glmort.plots.heterogeneity import *  # noqa: F403
+from glmort.plots.physiology import *  # noqa: F403
+from glmort.plots.projection import *  # noqa: F403
+from glmort.plots.studies import *  # noqa: F403
 
 __all__ = ["profile", "rates", "residuals"]

@@ -1,0 +1,5 @@
+"""``glmort ageing``."""
+
+from typing import Any
+
+COMMANDS: list[Any] = []

@@ -1,0 +1,5 @@
+"""``glmort frailty``."""
+
+from typing import Any
+
+COMMANDS: list[Any] = []

@@ -1,0 +1,5 @@
+"""``glmort health``."""
+
+from typing import Any
+
+COMMANDS: list[Any] = []

@@ -1,0 +1,5 @@
+"""``glmort project``."""
+
+from typing import Any
+
+COMMANDS: list[Any] = []

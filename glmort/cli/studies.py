@@ -1,0 +1,5 @@
+"""``glmort studies``."""
+
+from typing import Any
+
+COMMANDS: list[Any] = []

@@ -1,0 +1,1 @@
+"""Hidden heterogeneity: frailty models and their estimators."""

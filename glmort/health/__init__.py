@@ -1,0 +1,1 @@
+"""Health states with affine stochastic mortality."""

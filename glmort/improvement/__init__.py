@@ -1,0 +1,1 @@
+"""Mortality improvement and projected tables."""

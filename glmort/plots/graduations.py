@@ -1,0 +1,3 @@
+"""Figures of graduations and closed tables."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Figures of health states."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Figures of frailty."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Figures of Markov ageing models."""
+
+__all__: list[str] = []

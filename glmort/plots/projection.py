@@ -1,0 +1,3 @@
+"""Figures of mortality improvement."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Figures of comparisons, sensitivity and trends."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Comparison, sensitivity and trends of graduations."""
