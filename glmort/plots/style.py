@@ -1,9 +1,23 @@
 """The look that all figures share."""
 
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, INK, GREY = "#0072b2", "#d55e00", "#222222", "#8a8a8a"
+GREEN, PURPLE, SKY, AMBER = "#009e73", "#cc79a7", "#56b4e9", "#e69f00"
+#: For series that have no order. Their lengths differ, so that combinations seldom repeat.
+PALETTE = (BLUE, ORANGE, GREEN, PURPLE, AMBER, SKY, INK)
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+#: Colour maps for amounts, and for departures on either side of 0.
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+#: The usual axis labels.
+AGE, HAZARD = "Exact age (years)", "Deaths per year lived"
 #: Above this many points, a vector figure draws them as one image.
 MANY_POINTS = 600
 
@@ -22,9 +36,61 @@ def prepared(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def legend_above(ax: Axes) -> None:
-    """Put the legend where it covers no data."""
-    tight = {"columnspacing": 1, "handletextpad": 0.4, "handlelength": 1.5, "borderpad": 0}
-    ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", **tight
+def line_style(index: int) -> dict[str, Any]:
+    """Return the colour and dashes of a line, so that colour is never the only cue."""
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def point_style(index: int) -> dict[str, Any]:
+    """Return the colour and marker of a series of points."""
+    return {"color": PALETTE[index % len(PALETTE)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def log_scale(ax: Axes, shown: ArrayLike | None = None) -> None:
+    """Put the y axis on a log scale with plain numbers, and fit it to `shown` if given."""
+    ax.set_yscale("log")
+    values = np.ravel([] if shown is None else shown)
+    values = values[np.isfinite(values) & (values > 0)]
+    if values.size:
+        ax.set_ylim(values.min() / 1.8, values.max() * 1.8)
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 650 * low else (1,)))
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def mark_no_deaths(ax: Axes, ages: ArrayLike, label: str | None = "No deaths") -> None:
+    """Mark on the lower edge the ages whose rate of 0 a log scale would lose."""
+    if np.size(ages):
+        edge, along_edge = np.full(np.size(ages), 0.02), ax.get_xaxis_transform()
+        ax.plot(ages, edge, "v", color=ORANGE, markersize=4, transform=along_edge, label=label)
+
+
+def legend_above(ax: Axes, ncols: int = 3, title: str | None = None) -> None:
+    """Put the legend where it covers no data, with labels shown as typed."""
+    handles, labels = ax.get_legend_handles_labels()
+    # matplotlib hides a label that starts with "_", but names its own "_child0" or "_nolegend_".
+    for artist in [*ax.lines, *ax.collections, *ax.patches, *ax.containers]:
+        text = str(artist.get_label())  # type: ignore[attr-defined]
+        if text.startswith("_") and not text.startswith(("_child", "_nolegend", "_container")):
+            handles.append(artist)  # type: ignore[arg-type]
+            labels.append(text)
+    if not handles:
+        return
+    tight = {"columnspacing": 1, "handletextpad": 0.4, "handlelength": 2, "borderpad": 0}
+    legend = ax.legend(
+        handles,
+        ["label"] * len(handles),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=ncols,
+        frameon=False,
+        fontsize="small",
+        title=title,
+        title_fontsize="small",
+        alignment="left",
+        **tight,
     )
+    for entry, text in zip(legend.get_texts(), labels, strict=True):
+        entry.set(text=text, parse_math=False)
+    legend.get_title().set_parse_math(False)
