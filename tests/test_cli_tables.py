@@ -2,7 +2,7 @@ import json
 import shlex
 
 import pytest
-from independent import table
+from independent import TRUTHS, lowest_deviance, table
 from typer.testing import CliRunner
 
 import glmort
@@ -88,9 +88,16 @@ def test_annuity_never_closes_a_table_unasked():
 
 
 @pytest.mark.parametrize(
-    "options", ["--law siler", "--law whittaker_henderson", "--law perks --method ballegeer"]
+    ("law", "method"),
+    [("siler", "likelihood"), ("whittaker_henderson", "likelihood"), ("perks", "ballegeer")],
 )
-def test_graduate_with_other_laws_and_methods(options, tmp_path):
-    printed = json.loads(run(f"graduate data.csv {options} --json --report out.html").stdout)
-    assert printed["deviance"] < 400
+def test_graduate_with_other_laws_and_methods(law, method, tmp_path):
+    line = f"graduate data.csv --law {law} --method {method} --json --report out.html"
+    printed = json.loads(run(line).stdout)
+    assert printed["deviance"] == pytest.approx(glmort.graduate(DATA, law, method=method).deviance)
+    if law == "siler":  # It cannot bend as these data do, and so ends at Gompertz.
+        lowest = lowest_deviance(DATA, "gompertz", TRUTHS["gompertz"])
+        assert printed["deviance"] == pytest.approx(lowest)
+    else:
+        assert printed["deviance"] < 400
     assert (tmp_path / "out.html").read_text(encoding="utf-8").count("<img") == 3
