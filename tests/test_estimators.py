@@ -123,10 +123,9 @@ def test_rates_alone_are_fitted_by_least_squares(tmp_path):
         fit.to_frame(), glmort.graduate(data, "perks", method="least_squares").to_frame()
     )
     assert np.isnan([fit.deviance, fit.llf, *fit.fitted["deaths"]]).all()
-    assert (fit.tests()["chi_square"].verdict, fit.tests()["signs"].verdict) == (
-        "not applicable",
-        "pass",
-    )
+    assert fit.tests()["chi_square"].verdict == "not applicable"
+    above = (rates["rate"] > fit.hazard(rates["age"] + 0.5)).sum()
+    assert fit.tests()["signs"].statistic == above
     assert "rates only" in glmort.report(fit, tmp_path / "out.html").read_text(encoding="utf-8")
     with pytest.raises(DataError, match="several rows give a rate"):
         glmort.graduate(pd.concat([rates, rates]), "perks", method="least_squares")

@@ -58,10 +58,11 @@ def test_it_follows_a_whole_life_curve_more_closely_than_the_crude_rates():
     truth = HAZARDS["heligman_pollard"](data["age"], **OTHER_TRUTHS["heligman_pollard"])
     fit = glmort.graduate(data, "whittaker_henderson")
     smooth, crude = (
-        np.abs(rates / truth - 1).mean()
+        ((rates - truth) ** 2 * data["exposure"] / truth).sum()
         for rates in (fit.fitted["hazard"], data["deaths"] / data["exposure"])
     )
-    assert smooth < 0.6 * crude
+    # This error averages 1 for each cell if crude, and 1 for each effective parameter if smooth.
+    assert smooth < 2 * (len(data) - fit.df_resid) < crude
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
