@@ -1,9 +1,37 @@
 """Where an experience came from."""
 
+import keyword
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pandas.api.types import is_list_like
+
 from glmort._text import label
+
+
+def _literal(value: Any) -> str:
+    """Return a value as Python that needs no imports."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_literal(k)}: {_literal(v)}" for k, v in value.items()) + "}"
+    if is_list_like(value):
+        items = ", ".join(_literal(item) for item in value)
+        return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"float('{value}')"
+    return repr(value)
+
+
+def call(function: str, /, *arguments: Any, **options: Any) -> str:
+    """Return a call as Python text, leaving out the options that are None."""
+    parts = [_literal(argument) for argument in arguments]
+    for name, value in options.items():
+        if value is not None:
+            plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+            parts.append(f"{name}={_literal(value)}" if plain else f"**{_literal({name: value})}")
+    return f"{function}({', '.join(parts)})"
 
 
 @dataclass(frozen=True)
@@ -18,6 +46,14 @@ class Origin:
     notes: tuple[str, ...] = ()
     #: Each column as the file names it, and what it was read as.
     columns: tuple[tuple[str, str], ...] = ()
+    #: The SHA-256 of each of `files`, as it was when read.
+    checksums: tuple[str, ...] = ()
+    #: The chain of calls that makes these rows again, or none if any link of it is unknown.
+    calls: tuple[str, ...] = ()
+
+    def then(self, step: str | None) -> tuple[str, ...]:
+        """Return `calls` after one more step, where None is one that cannot be written down."""
+        return (*self.calls, step) if self.calls and step else ()
 
     def place(self, index: Any) -> str:
         """Return "deaths.csv, line 7" or "Row 7"."""

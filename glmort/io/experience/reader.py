@@ -1,5 +1,6 @@
 """`read`: from files to an experience."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from glmort._text import counted, label, listed
 from glmort.errors import DataError
 from glmort.experience import Experience
 from glmort.experience.experience import check_conventions
-from glmort.experience.origin import Origin
+from glmort.experience.origin import Origin, call
 from glmort.io.cells.numbers import check_decimal
 from glmort.io.cells.source import SheetChoice, open_source
 from glmort.io.experience.finding import needed_measures, pieces_in
@@ -24,10 +25,13 @@ from glmort.io.layout.pieces import Piece, Reading
 
 def _pieces(
     paths: list[Path], wanted: list[SheetChoice], encoding: str | None, reading: Reading
-) -> tuple[list[Piece], list[str]]:
-    pieces, columns, workbooks = [], [], 0
+) -> tuple[list[Piece], list[str], list[str]]:
+    """Return the tables, the names of all columns, and each file's checksum."""
+    pieces, columns, checksums, workbooks = [], [], [], 0
     for number, path in enumerate(paths):
         with open_source(path) as source:
+            checksums.append(hashlib.sha256(source.content()).hexdigest())
+            source._stream.seek(0)
             workbooks += source.is_workbook
             chosen = [wanted[number]] if len(wanted) == len(paths) else wanted
             found, names = pieces_in(source.sheets(encoding), chosen * source.is_workbook, reading)
@@ -37,7 +41,7 @@ def _pieces(
         raise DataError(
             f"{label(paths[0].name)} is not a workbook, so it has no sheets. Leave the sheet out."
         )
-    return pieces, list(dict.fromkeys(columns))
+    return pieces, list(dict.fromkeys(columns)), checksums
 
 
 def _as_one(pieces: list[Piece], source: str) -> Piece:
@@ -118,7 +122,10 @@ def read(
         [] if sheet is None else list(sheet) if isinstance(sheet, list | tuple) else [sheet]
     )
     reading = Reading(Names(columns), needed_measures, decimal, exposure)
-    pieces, seen = _pieces(paths, wanted, encoding, reading)
+    names = [path.name for path in paths]
+    options = {"sheet": sheet, "columns": columns, "decimal": decimal, "encoding": encoding}
+    again = call("glmort.read", *names, exposure=exposure, age_basis=age_basis, **options)
+    pieces, seen, checksums = _pieces(paths, wanted, encoding, reading)
     for piece in pieces:
         tidy(piece, decimal)
     pieces = name_measures(pieces, reading.names)
@@ -137,6 +144,8 @@ def read(
         row_noun=piece.sheet.row_noun if one_table else None,
         notes=tuple(dict.fromkeys(piece.notes)),
         columns=tuple(dict.fromkeys(piece.columns)),
+        checksums=tuple(checksums),
+        calls=(again,),
     )
     age_basis = convention(piece, "age", age_basis, source)
     return Experience(frame, exposure=exposure, age_basis=age_basis, _origin=origin)
