@@ -1,0 +1,238 @@
+"""A Gaussian mortality intensity, dX = alpha X dt + sigma dW, and its closed forms."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.laws.base import growth, term_and_age
+
+#: Survival below this is nobody.
+_EXTINCT = 1e-12
+#: The most values that one simulation may hold.
+_MOST_DRAWS = 50_000_000
+# The Taylor coefficients of ((e^2u - 1) / 2 - 2 (e^u - 1) + u) / u^3.
+_SERIES = [(2 ** (k - 1) - 2) / math.factorial(k) for k in range(3, 22)]
+
+
+def integral_variance(alpha: Any, t: ArrayLike) -> Array:
+    """Return the variance of the intensity's integral over `t` years, when sigma is 1."""
+    term = np.asarray(t, dtype=float)
+    u = alpha * term
+    # The closed form cancels to nothing near alpha = 0.
+    small = np.abs(u) < 0.5
+    safe = np.where(small, 1.0, u)
+    rise = np.expm1(safe)
+    closed = (rise * (rise / 2 - 1) + safe) / safe**3
+    series = np.polynomial.polynomial.polyval(np.where(small, u, 0.0), _SERIES)
+    return term**3 * np.where(small, series, closed)
+
+
+def check_count(value: Any, name: str) -> None:
+    """Refuse a count that is not a whole number from 1 up."""
+    if not (isinstance(value, Integral) and int(value) >= 1):
+        raise ModelError(f"{name} is {value!r}. Give a whole number from 1 up.")
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPaths:
+    """Simulated paths of an `AffineFactor`, a row a path and a column an age.
+
+    Attributes
+    ----------
+    ages : ndarray
+    intensity, integral : ndarray
+        The intensity at each age, and its integral from the first.
+    """
+
+    ages: Array
+    intensity: Array
+    integral: Array
+
+    @property
+    def survival(self) -> Array:
+        """The share of the cohort alive at each age, on each path."""
+        return np.exp(-self.integral)
+
+    @property
+    def negative_share(self) -> float:
+        """The share of the simulated intensities that are below 0."""
+        return float(np.mean(self.intensity[:, 1:] < 0))
+
+
+@dataclass(frozen=True)
+class AffineFactor:
+    """A random force of mortality with dX = alpha X dt + sigma dW, as a `Survival`.
+
+    The intensity is Gaussian, so it can go negative, and expected survival rises again from
+    `turning_age`. Asking for `survival` or `hazard` beyond that age gives the formula's value
+    with a warning; but if the cohort has died out by then, survival stays at 0.
+
+    Parameters
+    ----------
+    start : float
+        The intensity at `start_age`. It may be negative in a factor that adjusts another.
+    alpha : float
+        The yearly growth of its mean.
+    sigma : float
+        Its volatility. With 0, this is Gompertz's law.
+    start_age : float
+        By default 0, so that an age is the time since the start.
+
+    Examples
+    --------
+    >>> factor = AffineFactor(start=0.01, alpha=0.09, sigma=4e-4)
+    >>> print(f"{factor.survival(20):.5f} {factor.turning_age:.1f}")
+    0.57119 76.9
+    """
+
+    start: float
+    alpha: float
+    sigma: float
+    start_age: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            lowest = 0 if name in ("sigma", "start_age") else -math.inf
+            if not (isinstance(value, Real) and math.isfinite(value) and float(value) >= lowest):
+                raise ModelError(
+                    f"AffineFactor cannot have {name} = {value!r}. Give a finite number"
+                    f"{' from 0 up' if lowest == 0 else ''}."
+                )
+            object.__setattr__(self, name, float(value))
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The start, alpha and sigma, by name."""
+        return {"start": self.start, "alpha": self.alpha, "sigma": self.sigma}
+
+    @property
+    def turning_age(self) -> float:
+        """The age from which the hazard is negative and survival rises; infinite if none."""
+        if self.start < 0 or (self.start == 0 and self.sigma > 0):
+            return self.start_age
+        if self.sigma == 0:
+            return math.inf
+        # The hazard is 0 where sinh(alpha t / 2) / alpha equals this.
+        reach = math.sqrt(self.start / 2) / self.sigma
+        half = math.asinh(self.alpha * reach) / self.alpha if self.alpha else reach
+        return self.start_age + 2 * half
+
+    def _elapsed(self, age: ArrayLike | None) -> Array:
+        ages = np.asarray(self.start_age if age is None else age, dtype=float)
+        if (ages < self.start_age).any():
+            raise ModelError(
+                f"This factor starts at age {self.start_age:g}, and says nothing of age"
+                f" {np.nanmin(ages):g}. Give an age from {self.start_age:g} up."
+            )
+        return ages - self.start_age
+
+    def _risk(self, elapsed: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = self.start * growth(self.alpha, elapsed)
+            if not self.sigma:
+                return mean
+            return mean - self.sigma**2 * integral_variance(self.alpha, elapsed) / 2
+
+    def _warn_if_turned(self, elapsed: Array) -> None:
+        if (elapsed + self.start_age > self.turning_age).any():
+            warnings.warn(
+                f"From age {self.turning_age:.1f} this factor's hazard is negative and its survival"
+                " rises, because a Gaussian intensity can go below 0. Keep to younger ages.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def mean(self, age: ArrayLike) -> Any:
+        """Return the mean of the intensity at `age`."""
+        return (self.start * np.exp(self.alpha * self._elapsed(age)))[()]
+
+    def variance(self, age: ArrayLike) -> Any:
+        """Return the variance of the intensity at `age`."""
+        return (self.sigma**2 * growth(2 * self.alpha, self._elapsed(age)))[()]
+
+    def forward_force(self, age: ArrayLike) -> Any:
+        """Return the slope of minus log survival at `age`, whatever its sign."""
+        return self.mean(age) - (self.sigma * growth(self.alpha, self._elapsed(age))) ** 2 / 2
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality of those alive at exact `age`."""
+        self._warn_if_turned(self._elapsed(age))
+        return self.forward_force(age)
+
+    def cumulative_hazard(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return minus log survival over `t` years from `age`, whatever its sign."""
+        term, elapsed = term_and_age(t, self._elapsed(age))
+        with np.errstate(invalid="ignore"):
+            return (self._risk(elapsed + term) - self._risk(elapsed))[()]
+
+    def average_force(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return minus log survival over `t` years from `age`, divided by `t`."""
+        term, elapsed = term_and_age(t, self._elapsed(age))
+        ages = elapsed + self.start_age
+        average = self.cumulative_hazard(term, ages) / np.where(term == 0, 1, term)
+        return np.where(term == 0, self.forward_force(ages), average)[()]
+
+    def survival(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return the chance that a life of exact `age`, by default the first, lives `t` years."""
+        term, elapsed = term_and_age(t, self._elapsed(age))
+        risk, end = self.cumulative_hazard(t, age), elapsed + term
+        if math.isfinite(turn := self.turning_age - self.start_age):
+            to_turn = self._risk(np.maximum(elapsed, turn)) - self._risk(elapsed)
+            died_out = (end > turn) & (to_turn > -math.log(_EXTINCT))
+            risk = np.where(died_out, np.inf, risk)
+            self._warn_if_turned(end[~died_out])
+        with np.errstate(over="ignore"):
+            return np.exp(-risk)[()]
+
+    def simulate(
+        self, years: float, paths: int = 1000, *, steps_a_year: int = 1, seed: Any = None
+    ) -> FactorPaths:
+        """Draw the intensity and its integral from their exact joint distribution.
+
+        Parameters
+        ----------
+        years : float
+            How long to follow each path.
+        paths : int
+        steps_a_year : int
+            How often to record them. The draws are exact at any step.
+        seed : int or numpy Generator, optional
+
+        Returns
+        -------
+        FactorPaths
+            With ``ages``, ``intensity``, ``integral``, ``survival`` and ``negative_share``.
+
+        Examples
+        --------
+        >>> drawn = AffineFactor(0.01, 0.09, 4e-4).simulate(20, 10_000, seed=1)
+        >>> print(f"{drawn.survival[:, -1].mean():.2f}")
+        0.57
+        """
+        check_count(paths, "paths")
+        check_count(steps_a_year, "steps_a_year")
+        if not (isinstance(years, Real) and 0 < float(years) < math.inf):
+            raise ModelError(f"years is {years!r}. Give a number above 0.")
+        count = max(math.ceil(years * steps_a_year - 1e-9), 1)
+        if count * paths > _MOST_DRAWS:
+            raise ModelError(f"That is over {_MOST_DRAWS:,} steps in all. Ask for fewer paths.")
+        times = np.append(np.arange(count) / steps_a_year, years)
+        random = np.random.default_rng(seed)
+        intensity, integral = np.full((count + 1, paths), self.start), np.zeros((count + 1, paths))
+        for index, step in enumerate(np.diff(times)):
+            loading, spread = growth(self.alpha, step), math.sqrt(growth(2 * self.alpha, step))
+            # The Cholesky factor of the two shocks, whose covariance is loading^2 / 2.
+            shared = loading**2 / 2 / spread
+            own = math.sqrt(max(float(integral_variance(self.alpha, step)) - shared**2, 0))
+            first, second = self.sigma * random.standard_normal((2, paths))
+            now = intensity[index]
+            intensity[index + 1] = now * math.exp(self.alpha * step) + spread * first
+            integral[index + 1] = integral[index] + now * loading + shared * first + own * second
+        return FactorPaths(self.start_age + times, intensity.T, integral.T)
