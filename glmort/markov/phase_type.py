@@ -1,0 +1,264 @@
+"""Forward-only chains: from each state a life moves to the next, or dies."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import counted
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.laws.base import term_and_age
+from glmort.markov import steps
+from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
+from glmort.markov.flows import Steady, Varying
+from glmort.markov.paths import Paths, draw_paths, state_index
+from glmort.markov.steps import Lives
+
+_ROUNDING = 1e-9
+_CELLS_AT_ONCE = 50_000
+
+
+class StateModel:
+    """What every forward-only chain can say about its lives. A subclass supplies ``_flow``."""
+
+    _flow: Steady | Varying
+    _allow_negative = False
+
+    def _ages(self, age: ArrayLike | None) -> Array:
+        first = self._flow.age
+        ages = as_numbers(first if age is None else age, "age")
+        if (bad := ~(ages >= first - _ROUNDING)).any():
+            raise ModelError(
+                f"These lives start at age {first:g}, and age {ages[bad].flat[0]:g} was asked for."
+                " Give an age from there up."
+            )
+        return np.maximum(ages, first)
+
+    def _at(self, ages: Array) -> Lives:
+        distinct, rows = np.unique(ages.ravel(), return_inverse=True)
+        size = len(self._flow.initial)
+        if not distinct.size:
+            return Lives(np.empty((*ages.shape, size)), np.empty(ages.shape))
+        batches = np.array_split(distinct, math.ceil(len(distinct) * size / _CELLS_AT_ONCE))
+        parts = zip(*(self._flow.at(batch) for batch in batches if batch.size), strict=True)
+        return Lives(*(np.concatenate(part)[rows.reshape(ages.shape)] for part in parts))
+
+    def _from(self, age: float | None) -> Steady | Varying:
+        start = self._ages(None if age is None else real(age, "age"))
+        return self._flow.restarted(self._at(start).shares, float(start))
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality at exact `age`: the mean death rate of the survivors."""
+        ages = self._ages(age)
+        return np.vecdot(self._at(ages).shares, self._flow.rates(ages)[1])[()]
+
+    def cumulative_hazard(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return the hazard integrated over `t` years from exact `age`, or from the start."""
+        term, start = term_and_age(t, self._ages(age))
+        if np.isnan(term).any() or np.isinf(start).any():
+            raise ModelError("A term is missing, or an age is infinite. Give both in years.")
+        before, after = self._at(np.stack([start, start + term])).log_alive
+        return (before - after if self._allow_negative else np.maximum(before - after, 0))[()]
+
+    def survival(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return the probability of living `t` more years from exact `age`, or from the start."""
+        return np.exp(-self.cumulative_hazard(t, age))
+
+    def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
+        """Return the probability that a life of exact `age` dies within `t` years."""
+        return -np.expm1(-self.cumulative_hazard(t, age))
+
+    def rates(self, age: float | None = None) -> pd.DataFrame:
+        """Return each state's onward and death rates a year, at an exact age or at the start."""
+        onward, death = self._flow.rates(self._ages(None if age is None else real(age, "age")))
+        return pd.DataFrame({"onward": onward, "death": death}, state_index(len(death)))
+
+    def state_distribution(self, age: ArrayLike) -> Any:
+        """Return the shares of survivors by state, from 1.
+
+        One exact age gives a Series; several give a DataFrame with a row an age.
+        """
+        ages = self._ages(age)
+        shares = self._at(ages.ravel()).shares
+        states = state_index(shares.shape[1])
+        if not ages.ndim:
+            return pd.Series(shares[0], states, name="share")
+        return pd.DataFrame(shares, pd.Index(np.ravel(age), name="age"), states)
+
+    def from_state(self, state: int, age: float | None = None) -> "PhaseType":
+        """Return the `Survival` of a life in `state` at exact `age`, or at the start."""
+        size = len(self._flow.initial)
+        initial = np.eye(1, size, whole(state, "state", 1, size) - 1)[0]
+        start = self._ages(None if age is None else real(age, "age"))
+        life = object.__new__(PhaseType)
+        life._flow = self._flow.restarted(initial, float(start))
+        life._allow_negative = self._allow_negative
+        return life
+
+    def time_in_states(self, age: float | None = None, term: float | None = None) -> pd.Series:
+        """Return the years that a survivor to `age` expects in each state, within any `term`."""
+        years = self._from(age).years_lived(math.inf if term is None else real(term, "term", 0))
+        return pd.Series(years, state_index(len(years)), name="years")
+
+    def simulate(self, size: int, age: float | None = None, *, seed: Any = None) -> Paths:
+        """Draw the paths of `size` survivors to exact `age`, or of lives at the start."""
+        flow = self._from(age)
+        pieces = flow.pieces(math.inf)
+        if (pieces.death < 0).any():
+            raise ModelError("A death rate is negative, so no life can be drawn from this chain.")
+        return draw_paths(pieces, flow.initial, whole(size, "size", 1), np.random.default_rng(seed))
+
+
+@dataclass(frozen=True, eq=False)
+class _RatesByAge:
+    """Checked rates at any ages, from constants, yearly tables or functions."""
+
+    onward: Any
+    death: Any
+    origin: float
+    allow_negative: bool
+
+    def _evaluate(self, given: Any, name: str, ages: Array) -> Array:
+        if not callable(given):
+            table = np.atleast_2d(given)
+            return table[np.minimum(ages - self.origin, len(table) - 1).astype(int)]
+        with np.errstate(over="ignore"):
+            rates = as_numbers(given(ages.ravel()), name)
+        if rates.ndim != 2 or len(rates) != ages.size:
+            raise ModelError(
+                f"{name} must take an array of ages, and return a row an age and a column a state."
+            )
+        return rates.reshape(*ages.shape, rates.shape[1])
+
+    def __call__(self, ages: Array) -> tuple[Array, Array]:
+        onward = self._evaluate(self.onward, "onward", ages)
+        death = self._evaluate(self.death, "death", ages)
+        return paired_rates(onward, death, self.allow_negative, ages)
+
+
+class PhaseType(StateModel):
+    """A chain of ordered states, from each of which a life moves to the next or dies.
+
+    It is a `Survival`. States are counted from 1.
+
+    Parameters
+    ----------
+    onward, death : array_like or callable
+        Rates a year: of moving on, for each state but the last, and of dying, for each state.
+        Each is one row of constants; or a table with a row for each year from `age`, of which the
+        last holds for ever; or a function from an array of exact ages to a row for each.
+    initial : array_like, optional
+        The shares by state at `age`. By default all lives are in state 1.
+    age : float
+        The exact age at which the chain starts.
+    steps_a_year : int
+        The steps on which functions are followed. The error falls with the fourth power of the
+        step, and there is none if rates change only where steps end.
+    allow_negative : bool
+        Accept negative death rates, as Gaussian models give. Survival may then rise.
+
+    Examples
+    --------
+    >>> chain = PhaseType(onward=[0.1], death=[0.01, 0.2], age=65)
+    >>> print(f"{chain.survival(10, age=65):.4f} {chain.from_state(2, age=70).q(70):.4f}")
+    0.5524 0.1813
+    >>> chain.time_in_states().round(2).tolist()
+    [9.09, 4.55]
+    """
+
+    def __init__(
+        self,
+        onward: ArrayLike | Callable[[Array], ArrayLike],
+        death: ArrayLike | Callable[[Array], ArrayLike],
+        initial: ArrayLike | None = None,
+        age: float = 0,
+        *,
+        steps_a_year: int = 8,
+        allow_negative: bool = False,
+    ) -> None:
+        start, step = real(age, "age", 0), 1 / whole(steps_a_year, "steps_a_year", 1, 4096)
+        given: list[Any] = [
+            rates if callable(rates) else as_numbers(rates, name)
+            for name, rates in (("onward", onward), ("death", death))
+        ]
+        tables = [rates for rates in given if not callable(rates)]
+        if not all(t.ndim == 1 or (t.ndim == 2 and len(t)) for t in tables):
+            raise ModelError("Give rates as one row by state, a row for each year, or a function.")
+        by_age = _RatesByAge(given[0], given[1], start, allow_negative)
+        years = max((len(table) for table in tables if table.ndim == 2), default=1)
+        first_onward, first_death = (rates[0] for rates in by_age(start + np.arange(years)))
+        shares = shares_of(initial, len(first_death))
+        if shares.ndim != 1:
+            raise ModelError("initial must be one row of shares.")
+        self._allow_negative = allow_negative
+        if len(tables) == 2 and years == 1:
+            self._flow = Steady(first_onward, first_death, shares, start)
+        else:
+            self._flow = Varying(by_age, shares, start, 1 if len(tables) == 2 else step, start)
+
+    @property
+    def states(self) -> int:
+        """The number of living states."""
+        return len(self._flow.initial)
+
+    @property
+    def age(self) -> float:
+        """The exact age at which the chain starts."""
+        return self._flow.age
+
+    def __repr__(self) -> str:
+        return f"<PhaseType: {counted(self.states, 'state')}, from age {self.age:g}>"
+
+
+def occupancy(
+    onward: ArrayLike, death: ArrayLike, initial: ArrayLike | None = None, step: ArrayLike = 1.0
+) -> Array:
+    """Return the chance of being alive in each state after each step, for many chains at once.
+
+    This is the ordered product of each step's matrix exponential. Leading axes, such as simulated
+    paths of the rates, broadcast. Negative death rates are used as they are.
+
+    Parameters
+    ----------
+    onward : array_like, shape (..., steps, states - 1)
+    death : array_like, shape (..., steps, states)
+        Rates a year, constant within each step.
+    initial : array_like, shape (..., states), optional
+        The starting shares. By default all lives are in state 1.
+    step : float or array_like, shape (..., steps)
+        The length of each step in years.
+
+    Returns
+    -------
+    ndarray, shape (..., steps + 1, states)
+        Summed over states, it is the survival.
+
+    Examples
+    --------
+    >>> occupancy([0.1], [[0.01, 0.2]] * 10).sum(axis=-1)[[0, 10]].round(4).tolist()
+    [1.0, 0.5524]
+    """
+    moving, dying = paired_rates(as_numbers(onward, "onward"), as_numbers(death, "death"), True)
+    shares, span = shares_of(initial, dying.shape[-1]), as_numbers(step, "step")[..., None]
+    if not (np.isfinite(span) & (span >= 0)).all():
+        raise ModelError("step must be finite years, from 0 up.")
+    try:
+        moving, dying, start = np.broadcast_arrays(
+            moving * span, dying * span, shares[..., None, :]
+        )
+    except ValueError as error:
+        raise ModelError(
+            "onward, death, initial and step differ in their paths or steps."
+        ) from error
+    result = np.empty((*dying.shape[:-2], dying.shape[-2] + 1, dying.shape[-1]))
+    result[..., 0, :] = shares
+    lives = Lives(result[..., 0, :], np.zeros(start.shape[:-2]))
+    for index in range(dying.shape[-2]):
+        lives = steps.advance(lives, moving[..., index, :], dying[..., index, :])
+        result[..., index + 1, :] = lives.shares * np.exp(lives.log_alive)[..., None]
+    return result

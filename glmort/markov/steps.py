@@ -1,0 +1,108 @@
+"""Carrying lives through a forward-only chain while its rates are constant.
+
+Lives are held as their shares by state among survivors, and the logarithm of their survival,
+so that neither underflows at any age. `onward` always has a closing 0 for the last state.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glmort._types import Array
+
+#: The most that any rate times the length of one Taylor step may be. Nothing cancels below it.
+SHORT = 0.5
+
+
+class Lives(NamedTuple):
+    """Shares by state among survivors, and log survival.
+
+    With one row for each starting state, this is a transition matrix.
+    """
+
+    shares: Array
+    log_alive: Array
+
+
+def fastest(onward: Array, death: Array) -> float:
+    """Return a bound on every rate of leaving a state."""
+    return float(np.max(onward + np.abs(death), initial=0))
+
+
+def halvings(reach: float) -> int:
+    """Return how often a step must be halved for `reach`, a rate times its length, to be short."""
+    return math.ceil(math.log2(reach / SHORT)) if reach > SHORT else 0
+
+
+def short_step(shares: Array, onward: Array, death: Array) -> Lives:
+    """Sum the Taylor series over one unit of time, in which no rate exceeds `SHORT`."""
+    leaving, norm = onward + death, 2 * fastest(onward, death)
+    term = shares + np.zeros_like(leaving)
+    total, lived, order, bound = term.copy(), term.copy(), 0, 1.0
+    while bound > 1e-17:
+        order += 1
+        bound *= norm / order
+        moving = term[..., :-1] * onward[..., :-1]
+        term *= -leaving
+        term[..., 1:] += moving
+        term /= order
+        total += term
+        lived += term / (order + 1)
+    total = total.clip(min=0)
+    # Counting the deaths, not the survivors, keeps a tiny risk accurate.
+    return Lives(total / total.sum(axis=-1, keepdims=True), np.log1p(-np.vecdot(lived, death)))
+
+
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def follow(lives: Lives, matrix: Lives) -> Lives:
+    """Carry rows of lives through a transition matrix, or a stack of each."""
+    log_alive = matrix.log_alive[..., None, :]
+    weights = np.log(lives.shares) + log_alive
+    top = weights.max(axis=-1, keepdims=True)
+    weights = np.exp(weights - top)
+    total = weights.sum(axis=-1, keepdims=True)
+    change = np.vecdot(lives.shares, np.expm1(log_alive))
+    gained = np.where(np.abs(change) < 0.5, np.log1p(change), (top + np.log(total))[..., 0])
+    return Lives((weights / total) @ matrix.shares, lives.log_alive + gained)
+
+
+def transition(onward: Array, death: Array) -> Lives:
+    """Return the transition matrix over one unit of time, for each row of rates."""
+    doublings = halvings(fastest(onward, death))
+    scale = 0.5**doublings
+    matrix = short_step(
+        np.eye(death.shape[-1]), scale * onward[..., None, :], scale * death[..., None, :]
+    )
+    for _ in range(doublings):
+        matrix = follow(matrix, matrix)
+    return matrix
+
+
+def advance(lives: Lives, onward: Array, death: Array) -> Lives:
+    """Carry each row of lives over one unit of time, at its own row of rates."""
+    parts = max(math.ceil(fastest(onward, death) / SHORT), 1)
+    if parts > 4 * death.shape[-1]:
+        rows = Lives(lives.shares[..., None, :], lives.log_alive[..., None])
+        shares, log_alive = follow(rows, transition(onward, death))
+        return Lives(shares[..., 0, :], log_alive[..., 0])
+    for _ in range(parts):
+        shares, gained = short_step(lives.shares, onward / parts, death / parts)
+        lives = Lives(shares, lives.log_alive + gained)
+    return lives
+
+
+def generator(onward: Array, death: Array) -> Array:
+    """Return the dense matrix of intensities between living states."""
+    size = death.shape[-1]
+    return np.eye(size, k=1) * onward[..., None] - np.eye(size) * (onward + death)[..., None]
+
+
+def years_lived(onward: Array, death: Array, span: Array) -> Array:
+    """Return the years lived in each state (columns) from each state (rows), over each span."""
+    from scipy.linalg import expm
+
+    size = death.shape[-1]
+    block = np.zeros((*death.shape[:-1], 2 * size, 2 * size))
+    block[..., :size, :size], block[..., :size, size:] = generator(onward, death), np.eye(size)
+    return expm(block * span[..., None, None])[..., :size, size:].clip(min=0)
