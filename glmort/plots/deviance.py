@@ -1,21 +1,31 @@
 """Deviance profiles."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from glmort._types import Array
+from glmort.errors import ModelError
 from glmort.glm import Parameter
 from glmort.graduation import Graduation, Profile
 from glmort.plots.style import BLUE, GREY, INK, ORANGE, legend_above, prepared
+from glmort.plots.subjects import explain_series, key_title, labelled, one_fit, series_styles
+
+_MOST_PANELS = 100
 
 
 def _title(parameter: Parameter) -> str:
     if parameter.reciprocal == "a":
         return f"{parameter.label} (spaced as 1 / {parameter.label})"
     return parameter.label
+
+
+def _level(result: Profile) -> str:
+    return f"{100 * (1 - result._alpha):g}%"
 
 
 def _lay_axis(ax: Axes, name: str, parameter: Parameter, values: Array) -> None:
@@ -43,10 +53,21 @@ def _lay_axis(ax: Axes, name: str, parameter: Parameter, values: Array) -> None:
 def _smoothing(result: Profile, parameter: Parameter, estimate: float, ax: Axes) -> Axes:
     curve = result.curve[result.curve[parameter.name] > 0]
     ax.semilogx(curve[parameter.label], curve["deviance"], color=BLUE, linewidth=1.6)
-    ax.axhline(result.cut, color=ORANGE, linestyle="--", linewidth=1, label="95% cut")
+    ax.axhline(result.cut, color=ORANGE, linestyle="--", linewidth=1, label=f"{_level(result)} cut")
     if estimate:
         ax.plot(1 / estimate, result.deviance, "o", color=INK, markersize=5, label="Estimate")
     return ax
+
+
+def _mark_largest_rate(ax: Axes, result: Profile, kappa: Array) -> None:
+    """Show where Butt and Haberman's profile had to stop."""
+    cells = result._solution.cells
+    largest = (cells["deaths"] / cells["exposure"]).max()
+    if result._solution.model.binomial:
+        largest = -math.log1p(-largest) if largest < 1 else math.inf
+    limit = 1 / largest
+    if kappa.min() < limit < kappa.max():
+        ax.axvline(limit, color=INK, linestyle=":", linewidth=1, label="Largest crude rate")
 
 
 def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | None) -> Axes:
@@ -58,15 +79,15 @@ def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | No
     ax.plot(estimate, result.deviance, "o", color=INK, markersize=5, label="Estimate")
     if result.cut > result.deviance:
         ax.axhline(
-            result.cut,
-            color=ORANGE,
-            linestyle="--",
-            linewidth=1,
-            label="95% cut",
+            result.cut, color=ORANGE, linestyle="--", linewidth=1, label=f"{_level(result)} cut"
         )
         ends = parameter._shown(result.interval.iloc[0][["low", "high"]].to_numpy())
+        if np.isinf(ends).any():
+            ax.set_xlabel(f"{ax.get_xlabel()} (the interval runs on to \u221e)", parse_math=False)
         ends = ends.clip(values.min(), values.max())
         ax.axvspan(*ends, color=BLUE, alpha=0.1, linewidth=0, label="Interval")
+    if parameter.reciprocal == "a":
+        _mark_largest_rate(ax, result, values)
     ax.ticklabel_format(axis="y", useOffset=False)
     _lay_axis(ax, "x", parameter, values)
     return ax
@@ -86,18 +107,34 @@ def _contours(result: Profile, pair: list[Parameter], estimate: Array, ax: Axes 
     if gap > 0:
         ax.contourf(x, y, rise, [-gap, gap], colors=BLUE, alpha=0.15)
         ax.contour(x, y, rise, [gap], colors=ORANGE, linestyles="--", linewidths=1.2)
-        ax.plot([], [], "--", color=ORANGE, label=f"+{gap:.3g}: spans the 95% intervals")
+        ax.plot(
+            [], [], "--", color=ORANGE, label=f"+{gap:.3g}: spans the {_level(result)} intervals"
+        )
     _lay_axis(ax, "x", second, x)
     _lay_axis(ax, "y", first, y)
     return ax
 
 
-def profile(fit: Graduation, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
+def draw_profile(result: Profile, ax: Axes | None) -> Axes:
+    """Draw a profile without its legend."""
+    result._check_drawable()
+    chosen, estimate = list(result._chosen.values()), result._solution.theta[list(result._chosen)]
+    if len(chosen) == 1:
+        return _curve(result, chosen[0], estimate[0], ax)
+    return _contours(result, chosen, estimate, ax)
+
+
+def profile(
+    fit: Graduation | Profile, parameter: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Plot the deviance profile: a curve for one link parameter, contours for two.
+
+    Perks's a is spaced as 1 / a, so that a profile that falls for ever ends at infinity.
 
     Parameters
     ----------
-    fit : Graduation
+    fit : Graduation or Profile
+        Give ``fit.profile(...)`` to choose the values or the level.
     parameter : str, optional
         One link parameter, with any other refitted at each value. All by default.
     ax : matplotlib Axes, optional
@@ -115,12 +152,80 @@ def profile(fit: Graduation, parameter: str | None = None, *, ax: Axes | None = 
     >>> profile(fit, ax=Figure().subplots()).get_xlabel()
     'a (spaced as 1 / a)'
     """
-    result = fit.profile(parameter)
-    chosen, estimate = list(result._chosen.values()), fit._solution.theta[list(result._chosen)]
-    result._check_drawable()
-    if len(chosen) == 1:
-        ax = _curve(result, chosen[0], estimate[0], ax)
-    else:
-        ax = _contours(result, chosen, estimate, ax)
-    legend_above(ax)
+    ax = draw_profile(fit if isinstance(fit, Profile) else one_fit(fit).profile(parameter), ax)
+    legend_above(ax, 4)
     return ax
+
+
+def _overlaid(results: list[tuple[str, Profile]], title: str | None, ax: Axes) -> Axes:
+    """Draw profiles on one pair of axes, each measured from its own minimum."""
+    if len({result.parameters for _, result in results}) > 1 or len(results[0][1].parameters) > 1:
+        raise ModelError("Profiles share axes only if they are of one parameter. Give parameter=.")
+    (parameter,) = results[0][1]._chosen.values()
+    ax = prepared(ax, _title(parameter), "Rise from the minimum (95% cut = 1)")
+    for (name, result), look in zip(results, series_styles(len(results)), strict=True):
+        rise = (result.curve["deviance"] - result.deviance) / (result.cut - result.deviance)
+        ax.plot(result.curve[parameter.name], rise, linewidth=1.4, label=name, **look)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    _lay_axis(ax, "x", parameter, np.concatenate([r.curve[parameter.name] for _, r in results]))
+    explain_series(ax, [name for name, _ in results], title)
+    return ax
+
+
+def _new_panels(count: int) -> Array:
+    from matplotlib import pyplot
+
+    if count > _MOST_PANELS:
+        raise ModelError(f"{count:,} profiles are too many for one figure. Select fewer groups.")
+    columns = min(count, max(3, math.ceil(math.sqrt(count))))
+    rows = math.ceil(count / columns)
+    figure = pyplot.figure(figsize=(3.3 * columns, 2.3 * rows + 0.4), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)])
+
+
+def profiles(
+    fits: Mapping[Any, Graduation], parameter: str | None = None, *, ax: Any = None
+) -> Any:
+    """Plot the profile of each of several fits, as small multiples.
+
+    Parameters
+    ----------
+    fits : Graduations, or a mapping from labels to fits
+    parameter : str, optional
+        One link parameter, as in `profile`.
+    ax : matplotlib Axes or array of them, optional
+        A panel for each fit, in a new figure by default. On a single Axes, the profiles are
+        laid over each other, each measured from its own minimum.
+
+    Returns
+    -------
+    array of matplotlib Axes, or `ax` if it was given
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> fits = glmort.graduate_each(glmort.datasets.load("annuitants"), "perks", by="sex")
+    >>> [panel.get_title() for panel in profiles(fits, ax=Figure().subplots(1, 2))]
+    ['female', 'male']
+    """
+    results = [(name, one_fit(fit).profile(parameter)) for name, fit in labelled(fits)]
+    if isinstance(ax, Axes):
+        return _overlaid(results, key_title(fits), ax)
+    results[0][1]._check_drawable()
+    panels = _new_panels(len(results)) if ax is None else np.ravel(ax)
+    if len(panels) < len(results):
+        raise ModelError(f"There are {len(results)} fits and {len(panels)} axes. Give one each.")
+    entries: dict[str, Any] = {}
+    for (name, result), panel in zip(results, panels, strict=False):
+        draw_profile(result, panel).set_title(name, fontsize="medium", parse_math=False)
+        panel.tick_params(labelsize="small")
+        for handle, text in zip(*panel.get_legend_handles_labels(), strict=True):
+            entries.setdefault(text.split(": ")[-1].capitalize(), handle)
+    if ax is not None:
+        for spare in panels[len(results) :]:
+            spare.set_axis_off()
+        return ax
+    place = {"loc": "outside upper center", "ncols": 4, "frameon": False}
+    panels[0].figure.legend(entries.values(), entries, **place)
+    return panels

@@ -1,30 +1,45 @@
 """The fitted curve against the data."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from scipy import special
 
+from glmort._text import label
 from glmort._types import Array
+from glmort.errors import ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.fitting import USUAL_ALPHA
 from glmort.graduation.prediction import band
 from glmort.graduation.solution import Solution
+from glmort.plots import style
 from glmort.plots.style import BLUE, GREY, INK, MANY_POINTS, ORANGE, legend_above, prepared
+from glmort.plots.subjects import (
+    covariate,
+    explain_series,
+    in_natural_order,
+    name_ticks,
+    one_fit,
+    series_styles,
+)
+
+#: The normal deviate within which 95% lie.
+REACH = float(-special.ndtri(USUAL_ALPHA / 2))
 
 
-def _by_age(solution: Solution) -> pd.DataFrame:
-    """Sum the cells of each age, and give the band of their fitted rate."""
-    cells = solution.cells
-    mean, _, response = solution.model.likelihood.moments(solution.hazard)
+def by_age(solution: Solution, rows: Any = slice(None)) -> pd.DataFrame:
+    """Sum some cells at each age, and give their fitted rate and its band."""
+    cells = solution.cells[rows].reset_index(drop=True)
+    mean, _, response = solution.model.likelihood.moments(solution.hazard[rows])
     exposure, keys = cells["exposure"].to_numpy(), [cells["age"], cells["width"]]
     sums = cells[["deaths", "exposure"]].assign(
-        fitted=exposure * mean, age=exposure * solution.exact_age
+        fitted=exposure * mean, age=exposure * solution.exact_age[rows]
     )
     sums = sums.groupby(keys).sum()
     sums[["fitted", "age"]] = sums[["fitted", "age"]].div(sums["exposure"], axis=0)
-    spread = pd.DataFrame(solution.spread(solution.matrix) * (exposure * response)[:, None])
+    spread = pd.DataFrame(solution.spread(solution.matrix[rows]) * (exposure * response)[:, None])
     spread = spread.groupby(keys).sum().div(sums["exposure"], axis=0).to_numpy()
     low, high = band(solution, sums["fitted"].to_numpy(), spread, USUAL_ALPHA)
     return sums.assign(low=low, high=high).reset_index(drop=True).sort_values("age")
@@ -51,7 +66,25 @@ def _crude_limits(deaths: Array, exposure: Array, binomial: bool) -> Array:
     return np.array([special.betaincinv(deaths, survivors + 1, tail), high])
 
 
-def rates(fit: Graduation, *, ax: Axes | None = None) -> Axes:
+def _draw_series(
+    ax: Axes, fit: Graduation, ages: pd.DataFrame, points: dict[str, Any], line: dict[str, Any]
+) -> Array:
+    """Draw crude rates and the fitted curve, and return the values that must stay in view."""
+    model = fit._solution.model
+    grid, (fitted, low, high) = _curve(fit, ages)
+    age, deaths, exposure = ages.loc[ages["deaths"] > 0, ["age", "deaths", "exposure"]].to_numpy().T
+    crude = deaths / exposure
+    if not model.rates_only:
+        limits = _crude_limits(deaths, exposure, model.binomial).clip(1e-300)
+        ax.vlines(age, *limits, color=points["color"], alpha=0.5, linewidth=0.8)
+    ax.plot(age, crude, linestyle="none", markersize=3, zorder=3, **points)
+    ax.plot(grid, fitted, linewidth=1.4, **line)
+    edges = np.clip([low, high], 1e-100, 1e100)
+    ax.fill_between(grid, *edges, color=line["color"], alpha=0.2, linewidth=0)
+    return np.concatenate([crude, fitted.clip(crude.min() / 100 if crude.size else 0)])
+
+
+def rates(fit: Graduation, by: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Plot crude rates and the fitted curve on a log scale, each with 95% limits.
 
     With covariates, actual and expected deaths are summed at each age. An age with no
@@ -60,6 +93,8 @@ def rates(fit: Graduation, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     fit : Graduation
+    by : str, optional
+        A covariate of the formula, whose values are drawn apart.
     ax : matplotlib Axes, optional
         Where to draw; a new figure by default.
 
@@ -71,65 +106,95 @@ def rates(fit: Graduation, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> fit = glmort.graduate(glmort.datasets.load("annuitants"), "perks")
-    >>> rates(fit, ax=Figure().subplots()).get_yscale()
+    >>> fit = glmort.graduate(glmort.datasets.load("annuitants"), "perks", formula="~ age + sex")
+    >>> rates(fit, by="sex", ax=Figure().subplots()).get_yscale()
     'log'
     """
-    binomial = fit._solution.model.binomial
-    ax = prepared(
-        ax, "Exact age (years)", "Probability of death" if binomial else "Deaths per year lived"
-    )
-    ages = _by_age(fit._solution)
-    grid, (fitted, low, high) = _curve(fit, ages)
-    age, deaths, exposure = ages[["age", "deaths", "exposure"]].to_numpy().T
-    some = deaths > 0
-    crude, limits = (
-        deaths[some] / exposure[some],
-        _crude_limits(deaths[some], exposure[some], binomial),
-    )
-
-    ax.set_yscale("log")
-    shown = np.concatenate([crude, fitted.clip(crude.min() / 100)])
-    ax.set_ylim(shown.min() / 1.8, shown.max() * 1.8)
-    if counted := not fit._solution.model.rates_only:
-        ax.vlines(age[some], *limits.clip(1e-300), color=GREY, linewidth=0.8)
-    ax.plot(
-        age[some],
-        crude,
-        "o",
-        color=INK,
-        markersize=3,
-        zorder=3,
-        label="Crude rate" + ", 95% limits" * counted,
-    )
-    ax.plot(grid, fitted, color=BLUE, linewidth=1.4, label="Fitted, 95% band")
-    ax.fill_between(grid, *np.clip([low, high], 1e-100, 1e100), color=BLUE, alpha=0.2, linewidth=0)
-    if not some.all():
-        edge = np.full(len(age[~some]), 0.02)
-        along_edge = ax.get_xaxis_transform()
-        ax.plot(
-            age[~some],
-            edge,
-            "v",
-            color=ORANGE,
-            markersize=4,
-            transform=along_edge,
-            label="No deaths",
-        )
-    steps = (1, 2, 5) if shown.max() < 200 * shown.min() else (1,)
-    ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
-    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
-    legend_above(ax)
+    solution = one_fit(fit)._solution
+    model, names = solution.model, []
+    if by is None:
+        crude = "Crude rate" if model.rates_only else "Crude rate, 95% limits"
+        points = {"color": INK, "marker": "o", "label": crude}
+        series = [(by_age(solution), points, {"color": BLUE, "label": "Fitted, 95% band"})]
+    else:
+        column = solution.cells[covariate(by, fit.covariates)]
+        levels = in_natural_order(column)
+        names = [label(level) for level in levels]
+        looks = series_styles(len(levels), points=True), series_styles(len(levels))
+        series = [
+            (by_age(solution, (column == level).to_numpy()), points | {"label": name}, line)
+            for level, name, points, line in zip(levels, names, *looks, strict=True)
+        ]
+    ax = prepared(ax, style.AGE, "Probability of death" if model.binomial else style.HAZARD)
+    shown = [_draw_series(ax, fit, *each) for each in series]
+    style.log_scale(ax, np.concatenate(shown))
+    ages = pd.concat(each[0] for each in series)
+    style.mark_no_deaths(ax, ages.loc[ages["deaths"] == 0, "age"].unique())
+    if by is None:
+        legend_above(ax)
+    else:
+        explain_series(ax, names, label(by))
     return ax
 
 
-def residuals(fit: Graduation, *, ax: Axes | None = None) -> Axes:
-    """Plot each cell's deviance residual by age, with the range that should hold 95%.
+def residual_name(fit: Graduation) -> str:
+    """Return what the fit's residuals are called."""
+    return f"{'Standardised' if fit._solution.model.rates_only else 'Deviance'} residual"
+
+
+def variance_name(fit: Graduation) -> str:
+    """Return the distribution under which the residuals have variance 1."""
+    model = fit._solution.model
+    return "normal" if model.rates_only else "binomial" if model.binomial else "Poisson"
+
+
+def dispersion(fit: Graduation) -> float | None:
+    """Return the fitted dispersion of the deaths, if there is one."""
+    model = fit._solution.model
+    return fit.scale if model.overdispersed and not model.method.loss and fit.scale > 0 else None
+
+
+def dots(count: int) -> dict[str, Any]:
+    """Return the look of a scatter of so many cells."""
+    many = count > MANY_POINTS
+    look = {"marker": "o", "linestyle": "none", "color": INK, "markeredgewidth": 0}
+    return look | {
+        "markersize": 2 if many else 3.5,
+        "alpha": 0.5 if many else 1,
+        "rasterized": many,
+    }
+
+
+def _positions(fit: Graduation, against: str, ax: Axes | None) -> tuple[Axes, Any]:
+    """Return axes laid out for what the residuals are plotted against, and each cell's place."""
+    cells = fit.fitted
+    if against == "age":
+        return prepared(ax, style.AGE, residual_name(fit)), cells["exact_age"]
+    if against == "hazard":
+        ax = prepared(ax, f"Fitted hazard ({style.HAZARD.lower()})", residual_name(fit))
+        ax.set_xscale("log")
+        return ax, cells["hazard"]
+    if against not in fit.covariates:
+        choices = ", ".join(map(label, ["age", "hazard", *fit.covariates]))
+        raise ModelError(f"Residuals cannot be drawn against {against!r}. Choose from: {choices}.")
+    ax, column = prepared(ax, label(against), residual_name(fit)), cells[against]
+    if column.dtype.kind in "iuf":
+        return ax, column
+    levels = in_natural_order(column)
+    name_ticks(ax, "x", [label(level) for level in levels], 12)
+    # Within a level, cells spread from young to old.
+    within = 0.6 * (cells["exact_age"].rank(pct=True) - 0.5)
+    return ax, pd.Index(levels).get_indexer(column) + within
+
+
+def residuals(fit: Graduation, against: str = "age", *, ax: Axes | None = None) -> Axes:
+    """Plot each cell's deviance residual, with the range that should hold 95%.
 
     Parameters
     ----------
     fit : Graduation
+    against : str
+        "age", "hazard" for the fitted hazard, or a covariate of the formula.
     ax : matplotlib Axes, optional
         Where to draw; a new figure by default.
 
@@ -145,28 +210,14 @@ def residuals(fit: Graduation, *, ax: Axes | None = None) -> Axes:
     >>> residuals(fit, ax=Figure().subplots()).get_ylabel()
     'Deviance residual'
     """
-    cells, model = fit.fitted, fit._solution.model
-    ax = prepared(
-        ax, "Exact age (years)", f"{'Standardised' if model.rates_only else 'Deviance'} residual"
-    )
-    many = len(cells) > MANY_POINTS
+    ax, places = _positions(one_fit(fit), against, ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.plot(
-        cells["exact_age"],
-        cells["residuals"],
-        "o",
-        color=INK,
-        markersize=2 if many else 3.5,
-        markeredgewidth=0,
-        alpha=0.5 if many else 1,
-        rasterized=many,
-    )
-    reach = -special.ndtri(USUAL_ALPHA / 2)
-    variance = "binomial" if model.binomial else "normal" if model.rates_only else "Poisson"
-    ax.axhspan(-reach, reach, color=BLUE, alpha=0.12, linewidth=0, label=f"95% range if {variance}")
-    if model.overdispersed and not model.method.loss and fit.scale > 0:
-        for sign, name in ((1, f"With dispersion {fit.scale:.3g}"), (-1, None)):
-            wider = sign * reach * np.sqrt(fit.scale)
+    ax.plot(places, fit.fitted["residuals"], **dots(len(places)))
+    usual = f"95% range if {variance_name(fit)}"
+    ax.axhspan(-REACH, REACH, color=BLUE, alpha=0.12, linewidth=0, label=usual)
+    if scale := dispersion(fit):
+        for sign, name in ((1, f"With dispersion {scale:.3g}"), (-1, None)):
+            wider = sign * REACH * np.sqrt(scale)
             ax.axhline(wider, color=ORANGE, linestyle="--", linewidth=1, label=name)
     limit = 1.03 * np.abs(ax.get_ylim()).max()
     ax.set_ylim(-limit, limit)

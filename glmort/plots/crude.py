@@ -1,0 +1,234 @@
+"""Observed rates, by age and over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from glmort._text import label, listed
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.ages import AGE_BASES, age_label
+from glmort.experience.cells import CellRule, make_cells
+from glmort.graduation import Graduation, Graduations
+from glmort.plots import style
+from glmort.plots.style import INK, MANY_POINTS, prepared
+from glmort.plots.subjects import (
+    covariate,
+    explain_series,
+    in_natural_order,
+    name_ticks,
+    series_styles,
+)
+
+RATE_LABELS = {
+    "hazard": (style.AGE, style.HAZARD),
+    "q": ("Age (years)", "Probability of death within a year"),
+}
+
+
+def check_quantity(quantity: str, known: Any) -> None:
+    """Refuse a quantity that a figure cannot draw."""
+    if quantity not in known:
+        raise ModelError(f"Unknown quantity {quantity!r}. Choose from: {listed(known)}.")
+
+
+def age_range(ages: Any) -> tuple[float, float]:
+    """Refuse anything but a youngest and an oldest age."""
+    try:
+        low, high = map(float, ages)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < high < np.inf:
+        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
+    return low, high
+
+
+def as_experience(data: Any) -> Experience:
+    """Return an experience as it is, and a DataFrame as one."""
+    return data if isinstance(data, Experience) else Experience(data)
+
+
+def observed(data: Any, quantity: str, ages: Any = None, by: str | None = None) -> pd.DataFrame:
+    """Return each cell's age label, width, place on the age axis, value, and level of `by`."""
+    experience = as_experience(data)
+    counts = experience._rates_as_counts() if experience._rates_only else experience
+    rule = CellRule(ages and age_range(ages), False, "central", [] if by is None else [by], False)
+    made = make_cells(counts, rule)
+    if made.faults:
+        raise DataError(made.faults[0])
+    cells = made.frame
+    if experience._rates_only and (cells["exposure"] > 1).any():
+        raise DataError(
+            f"Several rows give a rate for one age. Select on: {listed(experience.covariates)}."
+        )
+    middle = cells["age"] + AGE_BASES[experience.age_basis] + cells["width"] / 2
+    rate = cells["deaths"] / cells["exposure"]
+    return cells[["age", "width"]].assign(
+        place=middle - 0.5 if quantity == "q" else middle,
+        value=-np.expm1(-rate) if quantity == "q" else rate,
+        level=0 if by is None else cells[by],
+    )
+
+
+def draw_observed(ax: Axes, cells: pd.DataFrame, log: bool, **look: Any) -> None:
+    """Draw crude rates as points, leaving those of 0 on a log scale to `finish_scale`."""
+    cells = cells[cells["value"] > 0] if log else cells
+    usual: dict[str, Any] = {"color": INK, "marker": "o", "linestyle": "none", "markersize": 2.5}
+    ax.plot(cells["place"], cells["value"], **usual | look)
+
+
+def finish_scale(ax: Axes, log: bool, shown: Any, no_deaths: Any = ()) -> None:
+    """Scale the y axis to the values shown."""
+    if log:
+        style.log_scale(ax, shown)
+        style.mark_no_deaths(ax, np.unique(no_deaths))
+    else:
+        ax.set_ylim(bottom=0)
+
+
+def crude_rates(
+    data: Experience | pd.DataFrame,
+    by: str | None = None,
+    *,
+    quantity: str = "hazard",
+    ages: tuple[float, float] | None = None,
+    log: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot observed rates by age, before any fit. An open age group is not drawn.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+    by : str, optional
+        A covariate whose values are drawn apart. Deaths and exposure are summed over the others.
+    quantity : {"hazard", "q"}
+        The central rate m, or 1 - exp(-m).
+    ages : (float, float), optional
+        The youngest and oldest age.
+    log : bool
+        Use a log scale, on whose lower edge the ages with no deaths are marked.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> ax = crude_rates(glmort.datasets.load("annuitants"), "sex", ax=Figure().subplots())
+    >>> [line.get_label() for line in ax.lines]
+    ['female', 'male']
+    """
+    check_quantity(quantity, RATE_LABELS)
+    experience = as_experience(data)
+    if by is not None:
+        experience._require(by, experience.covariates, "draw by")
+    cells = observed(experience, quantity, ages, by)
+    ax = prepared(ax, *RATE_LABELS[quantity])
+    levels = in_natural_order(cells["level"])
+    names = ["Crude rate"] if by is None else [label(level) for level in levels]
+    looks = series_styles(len(levels), points=True)
+    for level, name, look in zip(levels, names, looks, strict=True):
+        look |= {"markersize": 1.2, "rasterized": True} if len(cells) > MANY_POINTS else {}
+        draw_observed(ax, cells[cells["level"] == level], log, label=name, **look)
+    finish_scale(ax, log, cells["value"], cells.loc[cells["value"] == 0, "place"])
+    explain_series(ax, names, by and label(by))
+    return ax
+
+
+def _fitted_cells(fit: Graduation, level: Any) -> pd.DataFrame:
+    """Return counts that give the crude and fitted hazards when summed and divided."""
+    solution = fit._solution
+    cells = solution.cells[["age", "width", "deaths", "exposure"]].assign(level=level)
+    if solution.model.binomial:
+        cells["exposure"] -= cells["deaths"] / 2
+    return cells.assign(expected=cells["exposure"] * solution.hazard)
+
+
+def _over_time(source: Any, by: str | None) -> tuple[pd.DataFrame, str]:
+    """Return the age, width, level, and crude and fitted hazard of each cell, and the column."""
+    if isinstance(source, Graduations):
+        by = covariate(by, source.by)
+        if len(source.by) > 1 or not source:
+            raise ModelError(f"This figure needs fits by {label(by)} alone. Select on the others.")
+        cells = pd.concat(_fitted_cells(source[key], key) for key in source)
+    elif isinstance(source, Graduation):
+        by = covariate(by, source.covariates)
+        cells = _fitted_cells(source, source._solution.cells[by])
+    else:
+        by = covariate(by, as_experience(source).covariates)
+        return observed(source, "hazard", by=by).assign(fitted=np.nan), by
+    sums = cells.groupby(["age", "width", "level"], observed=True).sum().reset_index()
+    exposure = sums["exposure"]
+    return sums.assign(value=sums["deaths"] / exposure, fitted=sums["expected"] / exposure), by
+
+
+def rates_by_year(
+    source: Experience | pd.DataFrame | Graduation | Graduations,
+    ages: Sequence[float] | None = None,
+    by: str | None = None,
+    *,
+    quantity: str = "hazard",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the rates at a few ages over time, on a log scale: crude as points, fitted as lines.
+
+    Parameters
+    ----------
+    source : Experience, DataFrame, Graduation or Graduations
+        Data, a fit with time in its formula, or a fit for each year.
+    ages : list of float, optional
+        The ages to follow, as the data label them. By default four, spread over the range.
+    by : str, optional
+        The column of time; the year, period or cohort by default.
+    quantity : {"hazard", "q"}
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> portfolio = glmort.datasets.load("annuitants")
+    >>> rates_by_year(portfolio, [70, 80, 90], ax=Figure().subplots()).get_xlabel()
+    'period'
+    """
+    check_quantity(quantity, RATE_LABELS)
+    cells, by = _over_time(source, by)
+    if quantity == "q":
+        cells[["value", "fitted"]] = -np.expm1(-cells[["value", "fitted"]])
+    held = np.unique(cells["age"])
+    usual = np.unique(np.quantile(held, [0.2, 0.4, 0.6, 0.8], method="nearest"))
+    chosen = usual if ages is None else np.ravel(ages)
+    if not chosen.size or not np.isin(chosen, held).all():
+        raise ModelError(f"ages is {ages!r}. Choose from: {listed(held.tolist())}.")
+
+    ax = prepared(ax, label(by), RATE_LABELS[quantity][1])
+    if cells["level"].dtype.kind in "iuf":
+        cells["place"] = cells["level"]
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    else:
+        levels = in_natural_order(cells["level"])
+        cells["place"] = pd.Index(levels).get_indexer(cells["level"])
+        name_ticks(ax, "x", [label(level) for level in levels], 8)
+    cells, names = cells[cells["age"].isin(chosen)].sort_values("place"), []
+    for age, look in zip(chosen, series_styles(len(chosen), points=True), strict=True):
+        rows = cells[cells["age"] == age]
+        names.append(age_label(age, rows["width"].iloc[0]))
+        draw_observed(ax, rows, log=True, label=names[-1], markersize=3.5, **look)
+        ax.plot(rows["place"], rows["fitted"], color=look["color"], linewidth=1.2)
+    finish_scale(ax, True, cells[["value", "fitted"]], cells.loc[cells["value"] == 0, "place"])
+    explain_series(ax, names, "Age")
+    return ax
