@@ -12,7 +12,7 @@ from glmort.errors import DataError
 from glmort.experience import cohorts, pooling
 from glmort.experience.ages import AGE_BASES, age_label
 from glmort.experience.columns import STANDARD, has_rates_only, standardise
-from glmort.experience.origin import Origin
+from glmort.experience.origin import Origin, call
 from glmort.experience.selection import matching
 
 
@@ -115,7 +115,8 @@ class Experience:
         chosen = self
         for name, wanted in conditions.items():
             self._require(name, ["age", *self.covariates], "select on")
-            chosen = chosen._take(*matching(chosen._frame[name], wanted))
+            rows, words = matching(chosen._frame[name], wanted)
+            chosen = chosen._take(rows, words, call("select", **{name: wanted}))
         return chosen
 
     def pool(self, /, **bands: Any) -> Self:
@@ -144,7 +145,8 @@ class Experience:
         for name, wanted in bands.items():
             self._require(name, ["age", *self.covariates], "pool")
             self._require_counts("Pooling")
-            pooled = pooled._remade(*pooling.pool(pooled._frame, name, wanted))
+            frame, notes = pooling.pool(pooled._frame, name, wanted)
+            pooled = pooled._remade(frame, notes, call("pool", **{name: wanted}))
         return pooled
 
     def to_cohorts(self, method: str = "average") -> Self:
@@ -171,7 +173,8 @@ class Experience:
         """
         self._require("year", self.covariates, "derive cohorts from")
         self._require_counts("Deriving cohorts")
-        return self._remade(*cohorts.from_periods(self._frame, method, self.age_basis))
+        step = call("to_cohorts", method)
+        return self._remade(*cohorts.from_periods(self._frame, method, self.age_basis), step)
 
     def _require_counts(self, purpose: str, alternative: str = "") -> None:
         if self._rates_only:
@@ -187,10 +190,12 @@ class Experience:
         other._rates_only = False
         return other
 
-    def _remade(self, frame: pd.DataFrame, notes: list[str]) -> Self:
+    def _remade(self, frame: pd.DataFrame, notes: list[str], step: str | None = None) -> Self:
         other = copy.copy(self)
         other._frame = frame
-        other._origin = replace(self._origin, row_noun=None, notes=(*self.notes, *notes))
+        other._origin = replace(
+            self._origin, row_noun=None, notes=(*self.notes, *notes), calls=self._origin.then(step)
+        )
         return other
 
     def _require(self, name: str, known: list[str], purpose: str) -> None:
@@ -198,10 +203,12 @@ class Experience:
             advice = f"Choose from: {listed(known)}." if known else "The data have no covariates."
             raise DataError(f"There is no column '{label(name)}' to {purpose}. {advice}")
 
-    def _take(self, rows: Array, words: str) -> Self:
+    def _take(self, rows: Array, words: str, step: str | None = None) -> Self:
         other = copy.copy(self)
         other._frame = self._frame.iloc[rows]
-        other._origin = replace(self._origin, selection=(*self._origin.selection, words))
+        other._origin = replace(
+            self._origin, selection=(*self._origin.selection, words), calls=self._origin.then(step)
+        )
         return other
 
     def _describe_row(self, position: int) -> str:

@@ -23,6 +23,7 @@ from glmort.errors import FitError
 from glmort.experience import Experience
 from glmort.experience.cells import make_cells
 from glmort.experience.experience import check_format
+from glmort.experience.origin import call
 from glmort.glm.engine import Estimates
 from glmort.graduation.fitting import Batch
 from glmort.graduation.flags import flags
@@ -131,7 +132,8 @@ class Graduations(Mapping[Any, Graduation]):
         group, words = self._numbers[key], assignments(self._values(key))
         if group in self._reasons:
             raise FitError(f"{words}: {self._reasons[group]}")
-        rows = self._experience._take(self._groups[0] == group, words)
+        step = call("select", **self._values(key))
+        rows = self._experience._take(self._groups[0] == group, words, step)
         batch = next(batch for batch in self._batches if group in batch.groups)
         cells, row = make_cells(rows, self._model.rule), int(np.argmax(batch.groups == group))
         return Graduation(Solution.from_batch(self._model, rows, cells, batch, row))
