@@ -1,1 +1,14 @@
-"""Hidden heterogeneity: frailty models and their estimators."""
+"""Cohorts of lives that differ by an unobserved frailty.
+
+Examples
+--------
+>>> from glmort import frailty, laws
+>>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=7.8e-6, p=0.1176), frailty.Gamma(0.77))
+>>> print(f"{cohort.frailty_at(65).mean():.3f}")
+0.904
+"""
+
+from glmort.frailty.distributions import Gamma, InverseGaussian, PowerVariance
+from glmort.frailty.model import FrailtyModel
+
+__all__ = ["FrailtyModel", "Gamma", "InverseGaussian", "PowerVariance"]

@@ -1,0 +1,116 @@
+"""Survival curves that a frailty model is built on, or gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.frailty.distributions import PowerVariance
+from glmort.laws import Gompertz, Law, Makeham, Survival
+from glmort.laws.base import term_and_age
+from glmort.laws.quadrature import integrate
+
+_CAPPED = 500.0
+_SHRINK = 1e-200
+
+
+def risk_of(curve: Any, t: Array, age: Array) -> Array:
+    """Return a curve's cumulative hazard, even where its own survival is 0 in floating point.
+
+    Lives of very low frailty outlive a baseline risk of many thousands.
+    """
+    if not hasattr(curve, "cumulative_hazard"):
+        with np.errstate(divide="ignore"):
+            risk = np.array(0.0 - np.log(curve.survival(t, age)))
+        # A closed table's lives do all die; any other curve's survival has only underflowed.
+        doubtful = (risk > _CAPPED) & (not hasattr(curve, "closed"))
+    else:
+        risk = np.array(curve.cumulative_hazard(t, age), dtype=float)
+        capped = isinstance(curve, Law) and not isinstance(curve, Gompertz | Makeham)
+        doubtful = (risk > _CAPPED) & np.isfinite(risk) & capped
+    if doubtful.any():
+        # Quadrature caps each panel's risk, so it is given the hazard in smaller units.
+        shrunk = integrate(lambda x: _SHRINK * curve.hazard(x), t[doubtful], age[doubtful])
+        risk[doubtful] = shrunk / _SHRINK
+    return risk
+
+
+class Curve:
+    """Survival and probabilities of death, from a cumulative hazard."""
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        raise NotImplementedError
+
+    def cumulative_hazard(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
+        """Return the hazard integrated over `t` years from exact `age`."""
+        return self._cumulative(*term_and_age(t, age))[()]
+
+    def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
+        """Return the probability that a life of exact `age` lives `t` more years."""
+        return np.exp(-self.cumulative_hazard(t, age))
+
+    def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
+        """Return the probability that a life of exact `age` dies within `t` years."""
+        return -np.expm1(-self.cumulative_hazard(t, age))
+
+
+def constant_risk(hazard: float, t: Array) -> Array:
+    """Return the risk from a constant hazard, which is 0 for ever if the hazard is 0."""
+    return hazard * t if hazard else np.zeros_like(t)
+
+
+@dataclass(frozen=True)
+class Individual(Curve):
+    """A life whose hazard is ``background + frailty * baseline``."""
+
+    baseline: Survival
+    frailty: float
+    background: float = 0.0
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality at exact `age`."""
+        own = self.frailty * self.baseline.hazard(age) if self.frailty else np.zeros(np.shape(age))
+        return self.background + own
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        own = self.frailty * risk_of(self.baseline, t, age) if self.frailty else 0
+        return constant_risk(self.background, t) + own
+
+
+@dataclass(frozen=True)
+class MatchedBaseline(Curve):
+    """The baseline that gives a population's hazard under a chosen frailty (Hoem, 1990)."""
+
+    population: Survival
+    frailty: PowerVariance
+    origin: float
+
+    def _since_origin(self, age: Array) -> Array:
+        if (age < self.origin).any():
+            raise ModelError(
+                f"This baseline starts at age {self.origin:g}. Give an age from there."
+            )
+        risk = self.frailty._baseline_risk(
+            risk_of(self.population, *term_and_age(age - self.origin, self.origin))
+        )
+        if np.isnan(risk).any() and self.frailty.power < 2:
+            raise ModelError(
+                f"No baseline gives this population at age {age[np.isnan(risk)].min():g}: more"
+                " lives have no frailty than survive. Lower the variance, or use a power of 2 or"
+                " more."
+            )
+        return np.where(np.isnan(risk), np.inf, risk)
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality at exact `age`."""
+        log_mean = self.frailty._log_mean(self._since_origin(np.asarray(age, dtype=float)))
+        with np.errstate(over="ignore"):
+            return self.population.hazard(age) * np.exp(-log_mean)
+
+    @np.errstate(invalid="ignore")
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        end = self._since_origin(age + t)
+        return np.where(t == 0, 0, np.where(np.isinf(end), np.inf, end - self._since_origin(age)))

@@ -1,0 +1,278 @@
+"""A cohort of lives that differ by a fixed, unobserved frailty."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import Text, columns, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.frailty.distributions import PowerVariance
+from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_risk, risk_of
+from glmort.laws import Survival
+from glmort.laws.base import term_and_age
+
+CAVEAT = "Population data cannot identify frailty: other baselines and frailties give this curve."
+
+
+def _check_from_zero(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise ModelError(f"{name} is {value!r}. Give a finite number from 0 up.")
+
+
+def checked_percentiles(percentiles: ArrayLike) -> Array:
+    """Return percentiles as an array, refusing any that is not between 0 and 100."""
+    values = np.ravel(percentiles)
+    if values.dtype.kind not in "iuf" or not ((values > 0) & (values < 100)).all():
+        raise ModelError(
+            f"Percentiles must be above 0 and below 100, with 50 the median, not {percentiles!r}."
+        )
+    return values.astype(float)
+
+
+@dataclass(frozen=True)
+class FrailtyModel(Curve):
+    """A cohort in which a life of frailty z has the hazard ``background + z * baseline``.
+
+    It is a `Survival`, whose hazard and survival are those of the whole population.
+
+    Parameters
+    ----------
+    baseline : Survival
+        The hazard at frailty 1: any law, fit or table. Frailty multiplies all of it.
+    frailty : Gamma, InverseGaussian or PowerVariance
+        The distribution at the age `origin`, with mean 1.
+    background : float
+        A Makeham term, outside the frailty: the same for every life.
+    origin : float
+        The age at which the cohort starts; birth by default.
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> cohort = FrailtyModel(laws.Gompertz(beta=7.8e-6, p=0.1176), frailty.Gamma(variance=0.77))
+    >>> print(f"{cohort.hazard(85):.4f} {cohort.individual(1).hazard(85):.4f}")
+    0.0807 0.1711
+    >>> print(f"{cohort.frailty_at(85).mean():.4f}")
+    0.4716
+    """
+
+    baseline: Survival
+    frailty: PowerVariance
+    _: KW_ONLY
+    background: float = 0.0
+    origin: float = 0.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.baseline, type) or not isinstance(self.baseline, Survival):
+            raise ModelError(
+                "The baseline must be a law with its parameters, a fit or a table, as in"
+                " laws.Gompertz(beta=1e-5, p=0.11)."
+            )
+        if not isinstance(self.frailty, PowerVariance):
+            raise ModelError(
+                "The frailty must be a distribution with its variance, as in Gamma(variance=0.5)."
+            )
+        _check_from_zero("background", self.background)
+        _check_from_zero("origin", self.origin)
+
+    @property
+    def _files(self) -> tuple[str, ...]:
+        return getattr(self.baseline, "_files", ())
+
+    def _risk_to(self, age: ArrayLike) -> Array:
+        """Return the baseline's cumulative hazard from the origin."""
+        ages = np.asarray(age, dtype=float)
+        if not (ages >= self.origin).all():
+            raise ModelError(
+                f"The cohort starts at age {self.origin:g}, and age {ages.min():g} was asked for."
+            )
+        risk = risk_of(self.baseline, *term_and_age(ages - self.origin, self.origin))
+        if self.frailty.variance and (lost := ~np.isfinite(risk)).any():
+            raise ModelError(
+                f"The baseline's cumulative hazard is infinite by age {ages[lost].min():g}. Keep"
+                " to younger ages."
+            )
+        return risk
+
+    def mean_frailty(self, age: ArrayLike) -> Any:
+        """Return the mean frailty of the survivors at exact `age`."""
+        return np.exp(self.frailty._log_mean(self._risk_to(age)))[()]
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the population's force of mortality at exact `age`."""
+        return self.background + self.mean_frailty(age) * self.baseline.hazard(age)
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        shared = constant_risk(self.background, t)
+        if isinstance(self.baseline, MatchedBaseline) and self._matches(self.baseline):
+            # The baseline's own risk may overflow long before the population has died out.
+            self._risk_to(age)
+            return shared + risk_of(self.baseline.population, t, age)
+        before = self._risk_to(age)
+        return shared + self.frailty._cohort_risk(risk_of(self.baseline, t, age), before)
+
+    def _matches(self, baseline: MatchedBaseline) -> bool:
+        same = (baseline.frailty, baseline.origin) == (self.frailty, self.origin)
+        return same and self.frailty.power >= 2
+
+    def _distribution(self, age: ArrayLike, among: str, factor: Any, shift: float) -> Any:
+        from glmort.frailty.variates import frozen  # scipy.stats is slow to load.
+
+        if among not in ("survivors", "deaths"):
+            raise ModelError(f"among is {among!r}. Choose survivors or deaths.")
+        mean, power = np.asarray(self.mean_frailty(age)), self.frailty.power
+        variance = self.frailty.variance * mean ** (power - 2)
+        dying = np.array(float(among == "deaths"))
+        if dying and self.background:  # Deaths from the background are a fair sample of the living.
+            dying = 1 - self.background / self.hazard(age)
+        return frozen(variance, power, dying[()], mean * factor, shift)
+
+    def frailty_at(self, age: ArrayLike, among: str = "survivors") -> Any:
+        """Return the distribution of frailty at exact `age`.
+
+        Parameters
+        ----------
+        age : float or array_like
+        among : {"survivors", "deaths"}
+            Those alive at that age, or those who die at it from any cause.
+
+        Returns
+        -------
+        frozen scipy distribution
+            With ``mean``, ``std``, ``pdf``, ``cdf``, ``ppf`` and ``rvs``.
+        """
+        return self._distribution(age, among, 1.0, 0.0)
+
+    def hazards_at(self, age: ArrayLike, among: str = "survivors") -> Any:
+        """Return the distribution of individuals' hazards at exact `age`, as `frailty_at` does."""
+        return self._distribution(age, among, self.baseline.hazard(age), self.background)
+
+    def individual(
+        self,
+        frailty: float | None = None,
+        *,
+        percentile: float | None = None,
+        age: float | None = None,
+    ) -> Individual:
+        """Return one life, as a `Survival` with the attribute ``frailty``.
+
+        Parameters
+        ----------
+        frailty : float, optional
+            The multiple of the baseline.
+        percentile, age : float, optional
+            Instead, the life that is frailer than this percentage of the survivors at this age.
+
+        Returns
+        -------
+        Survival
+        """
+        if frailty is None and isinstance(percentile, Real) and isinstance(age, Real):
+            frailty = self.frailty_at(age).ppf(checked_percentiles(percentile)[0] / 100)
+        elif frailty is None or percentile is not None or age is not None:
+            raise ModelError(
+                "Give one frailty, as in individual(0.5), or one percentile and the age at which"
+                " it holds, as in individual(percentile=90, age=65)."
+            )
+        _check_from_zero("frailty", frailty)
+        return Individual(self.baseline, float(frailty), self.background)
+
+    def with_frailty(self, frailty: PowerVariance) -> "FrailtyModel":
+        """Return the model with another frailty and exactly the same population hazard.
+
+        This is Hoem's construction. No population data can tell the two models apart, though
+        their individuals differ.
+
+        Examples
+        --------
+        >>> from glmort import frailty, laws
+        >>> cohort = FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(variance=0.2))
+        >>> other = cohort.with_frailty(frailty.InverseGaussian(variance=2))
+        >>> print(f"{cohort.hazard(90):.5f} {other.hazard(90):.5f}")
+        0.14629 0.14629
+        """
+        baseline = MatchedBaseline(replace(self, background=0.0), frailty, self.origin)
+        return replace(self, baseline=baseline, frailty=frailty)
+
+    def to_frame(
+        self,
+        ages: ArrayLike | None = None,
+        *,
+        among: str = "survivors",
+        percentiles: ArrayLike = (5, 50, 95),
+    ) -> pd.DataFrame:
+        """Return the hazards and the distribution of frailty at exact ages.
+
+        Returns
+        -------
+        DataFrame
+            Columns age, hazard, baseline_hazard, mean, std, cv (the coefficient of variation),
+            and one for each percentile, such as p95.
+        """
+        if ages is None:
+            ages = [self.origin, *(age for age in (50, 65, 80, 95) if age > self.origin)]
+        age = np.ravel(np.asarray(ages, dtype=float))
+        spread = self.frailty_at(age, among)
+        frame = pd.DataFrame({"age": age, "hazard": self.hazard(age)})
+        frame["baseline_hazard"] = self.baseline.hazard(age)
+        frame["mean"], frame["std"] = spread.mean(), spread.std()
+        frame["cv"] = frame["std"] / frame["mean"]
+        for percentile in checked_percentiles(percentiles):
+            frame[f"p{percentile:g}"] = spread.ppf(percentile / 100)
+        return frame
+
+    def _description(self) -> list[str]:
+        when = f"age {self.origin:g}" if self.origin else "birth"
+        sentences = [
+            f"Baseline: {getattr(self.baseline, 'equation', self.baseline)}",
+            f"Frailty: {self.frailty.name}, with mean 1 and variance"
+            f" {number(self.frailty.variance)} at {when}.",
+        ]
+        if self.background:
+            sentences.append(
+                f"The Makeham term {number(self.background)} is outside the frailty: every life"
+                " bears it alike."
+            )
+        return sentences
+
+    def _table(self, ages: ArrayLike | None) -> list[str]:
+        header = ["age", "cohort hazard", "baseline", "mean", "std. dev.", "CV", "5%", "50%", "95%"]
+        rows = [[number(value, 4) for value in row] for row in self.to_frame(ages).to_numpy()]
+        return ["Frailty among survivors", *columns([header, *rows], ">" * len(header))]
+
+    def summary(self, ages: ArrayLike | None = None) -> Text:
+        """Return the model, and frailty among the survivors at some ages, as text."""
+        return paragraphs(
+            [["Frailty model", *wrapped(self._description())], self._table(ages), [CAVEAT]]
+        )
+
+    def simulate(self, size: int, age: float | None = None, *, seed: Any = None) -> pd.DataFrame:
+        """Draw each life's frailty, and then its death.
+
+        Parameters
+        ----------
+        size : int
+            The number of lives.
+        age : float, optional
+            They are survivors at this exact age; by default the cohort's origin.
+        seed : int or numpy Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            Columns frailty, entry_age and death_age, which is infinite for a life whose frailty
+            is so low that it passes age 1,000.
+        """
+        from glmort.frailty.simulation import draw_lives
+
+        if not (isinstance(size, Integral) and int(size) >= 0):
+            raise ModelError(f"size is {size!r}. Give a whole number of lives.")
+        age = self.origin if age is None else age
+        _check_from_zero("age", age)
+        return draw_lives(self, int(size), float(age), np.random.default_rng(seed))

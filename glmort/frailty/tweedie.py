@@ -1,0 +1,103 @@
+"""The distribution function and density of the power-variance family, with mean 1."""
+
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from glmort._types import Array
+
+_REACH = 30.0
+_AT_ONCE = 500
+
+
+def _inverse_gaussian(x: Array, variance: float, dying: bool) -> tuple[Array, Array]:
+    root = np.sqrt(variance * x)
+    score = (x - 1) / root
+    kernel = np.exp(-(score**2) / 2)
+    second = kernel * special.erfcx((x + 1) / root / math.sqrt(2)) / 2
+    density = kernel / root / math.sqrt(2 * math.pi)
+    if dying:
+        return special.ndtr(score) - second, density
+    return special.ndtr(score) + second, density / x
+
+
+def _compound_poisson(x: Array, variance: float, power: float, dying: bool) -> tuple[Array, Array]:
+    """Sum over the number of gamma terms."""
+    mean_count, shape = 1 / (variance * (2 - power)), (2 - power) / (power - 1)
+    reach = 9 * math.sqrt(mean_count) + 25
+    # Where there are very many, the terms change so slowly that a sample sums them as well.
+    stride = max(1, int(math.sqrt(mean_count / (1 + shape)) / 8))
+    counts = np.arange(max(0, int(mean_count - reach)), mean_count + reach, stride)
+    steps = np.diff(special.gammaln(counts + 1)) - stride * math.log(mean_count)
+    log_chance = -np.concatenate([[0], steps.cumsum()])
+    chance = special.softmax(log_chance)
+    shapes, scale = counts * shape + dying * (shape + 1), variance * (power - 1)
+    some = shapes > 0
+    terms = stats.gamma(shapes[some], scale=scale)
+    below = chance[~some].sum() + terms.cdf(x[:, None]) @ chance[some]
+    return below, terms.pdf(x[:, None]) @ chance[some]
+
+
+def _log_sinc(u: Array) -> Array:
+    """Return log(sin(u) / u), accurately near 0."""
+    series = -(u**2) / 6 * (1 + u**2 / 30 + 2 * u**4 / 945)
+    return np.where(u < 0.02, series, np.log(np.sin(u) / u))
+
+
+def _tempered_stable(x: Array, variance: float, power: float, dying: bool) -> tuple[Array, Array]:
+    """Invert the Laplace transform along its path of steepest descent, as Zolotarev does.
+
+    On the path, w = exp(log_radius + i * angle) is 1 + s / rate, and the exponent is real.
+    """
+    bend, rate = (power - 2) / (power - 1), 1 / (variance * (power - 1))
+    step = min(0.1, 0.25 * (1 - bend))
+    position = special.expit(np.arange(-_REACH, _REACH, step))
+    angle, width = np.pi * position, np.pi * position * (1 - position) * step
+    saddle = -np.log(x)[:, None] / (1 - bend)
+    log_radius = saddle + (_log_sinc(bend * angle) - _log_sinc(angle)) / (1 - bend)
+    turn = bend / np.tan(bend * angle) - 1 / np.tan(angle)
+    turn = np.where(angle < 1e-4, (1 - bend**2) * angle / 3, turn) / (1 - bend) + 1j
+    log_w = log_radius + 1j * angle
+
+    def height(log_w: Array) -> Array:
+        exponent = rate * (x[:, None] * np.expm1(log_w) - np.expm1(bend * log_w) / bend).real
+        return np.exp(np.nan_to_num(exponent, nan=-np.inf, posinf=-np.inf).clip(max=0))
+
+    along, top = height(log_w), height(saddle)
+    density = rate * np.nan_to_num((along * np.exp(log_w) * turn).imag) @ width / np.pi
+    if dying:
+        along = along * np.exp((bend - 1) * log_w)
+        top, density = top * x[:, None], density * x
+    # The transform of the distribution function has a pole at w = 1. Taking off the value at
+    # the saddle tames it when the path runs close by, and that part integrates exactly.
+    rest = np.nan_to_num(((along - top) * turn / -np.expm1(-log_w)).imag) @ width / np.pi
+    return np.where(x < 1, top[:, 0], 1) + rest, density
+
+
+def _gamma(x: Array, variance: float, dying: bool) -> tuple[Array, Array]:
+    shape = 1 / variance + dying
+    return special.gammainc(shape, x / variance), stats.gamma.pdf(x, shape, scale=variance)
+
+
+def _one_kind(x: Array, variance: float, power: float, dying: bool) -> Array:
+    if power in (2, 3):
+        return np.array((_gamma if power == 2 else _inverse_gaussian)(x, variance, dying))
+    return np.array(
+        (_compound_poisson if power < 2 else _tempered_stable)(x, variance, power, dying)
+    )
+
+
+@np.errstate(all="ignore")
+def cdf_and_pdf(x: Array, variance: Array, power: Array, dying: Array) -> tuple[Array, Array]:
+    """Return both at each `x`, where the share `dying` were picked in proportion to frailty."""
+    x, *shapes = np.broadcast_arrays(x, variance, power, dying)
+    points, found = x.ravel(), np.zeros((2, x.size))
+    kinds, kind = np.unique(np.stack(shapes, axis=-1).reshape(-1, 3), axis=0, return_inverse=True)
+    for number, (spread, index, share) in enumerate(kinds.tolist()):
+        chosen = np.flatnonzero((kind.ravel() == number) & ((points > 0) | (index < 2)))
+        for rows in np.array_split(chosen, len(chosen) // _AT_ONCE + 1):
+            for picked, weight in ((False, 1 - share), (True, share)):
+                if weight:
+                    found[:, rows] += weight * _one_kind(points[rows], spread, index, picked)
+    return found[0].clip(0, 1).reshape(x.shape), found[1].clip(0).reshape(x.shape)

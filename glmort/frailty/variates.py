@@ -1,0 +1,114 @@
+"""Frailty among survivors and among deaths, as scipy distributions.
+
+Each is scaled so that the survivors' mean is 1, and `variance` is theirs on that scale.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+from scipy.interpolate import PchipInterpolator
+
+from glmort._types import Array
+from glmort.frailty.tweedie import cdf_and_pdf
+
+#: Below this variance, lives differ by less than the rounding in the formulas.
+_ALIKE = 1e-14
+_LOG_RANGE = (-700.0, 100.0)
+_SCORES = np.linspace(-6, 6, 481)
+
+
+class _Point(stats.rv_continuous):
+    """Always 1."""
+
+    def _pdf(self, x: Array) -> Array:
+        return np.full_like(x, np.inf)
+
+    def _ppf(self, q: Array) -> Array:
+        return np.ones_like(q)
+
+    def _stats(self) -> tuple[float, ...]:
+        return 1.0, 0.0, math.nan, math.nan
+
+    def _munp(self, n: int) -> float:
+        return 1.0
+
+
+class _Tweedie(stats.rv_continuous):
+    """Any power, among lives of whom the share `dying` were picked in proportion to frailty."""
+
+    def _argcheck(self, variance: Array, power: Array, dying: Array) -> Array:
+        return (variance > 0) & (power > 1) & (dying >= 0) & (dying <= 1)
+
+    def _open_support_mask(self, x: Array, *shapes: Array) -> Array:
+        # So that cdf(0) is the share of lives with no frailty.
+        return (x >= 0) & (x < np.inf)
+
+    def _cdf(self, x: Array, variance: Array, power: Array, dying: Array) -> Array:
+        return cdf_and_pdf(x, variance, power, dying)[0]
+
+    def _pdf(self, x: Array, variance: Array, power: Array, dying: Array) -> Array:
+        return cdf_and_pdf(x, variance, power, dying)[1]
+
+    def _ppf(self, q: Array, variance: Array, power: Array, dying: Array) -> Array:
+        low, high = (np.full(np.shape(q), end) for end in _LOG_RANGE)
+        for _ in range(52):
+            middle = (low + high) / 2
+            below = self._cdf(np.exp(middle), variance, power, dying) < q
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return np.where(low == _LOG_RANGE[0], 0.0, np.exp(high))
+
+    def _rvs(
+        self, variance: Array, power: Array, dying: Array, size: Any, random_state: Any
+    ) -> Any:
+        scale = variance * (power - 1)
+        if np.all(power == 2):
+            alive = random_state.gamma(1 / variance, scale, size)
+        elif np.all(power == 3):
+            alive = random_state.wald(1, 1 / variance, size)
+        elif np.all(power < 2):
+            count = random_state.poisson(1 / (variance * (2 - power)), size)
+            alive = random_state.gamma(count * (2 - power) / (power - 1), scale, size)
+        elif np.size(scale) > 1 or math.prod(size) < len(_SCORES):
+            alive = self._ppf(random_state.uniform(size=size), variance, power, np.array(0))
+        else:
+            knots = self._ppf(special.ndtr(_SCORES), variance, power, np.array(0)).clip(1e-300)
+            scores = random_state.standard_normal(size).clip(_SCORES[0], _SCORES[-1])
+            alive = np.exp(PchipInterpolator(_SCORES, np.log(knots))(scores))
+        # Picking in proportion to frailty adds an independent gamma variable.
+        picked = random_state.uniform(size=size) < dying
+        return alive + picked * random_state.gamma(1 / (power - 1), scale, size)
+
+    def _stats(self, variance: Array, power: Array, dying: Array) -> tuple[Any, ...]:
+        spread = variance + dying * variance**2 * (power - dying)
+        return 1 + dying * variance, spread, None, None
+
+    def _munp(self, n: int, variance: Array, power: Array, dying: Array) -> Array:
+        moments: list[Any] = [1.0]
+        for order in range(1, int(n) + 2):
+            cumulants = (
+                special.poch(1 / (power - 1), k) * (variance * (power - 1)) ** k
+                for k in range(order)
+            )
+            terms = (math.comb(order - 1, k) * c * moments[-1 - k] for k, c in enumerate(cumulants))
+            moments.append(sum(terms))
+        return (1 - dying) * moments[-2] + dying * moments[-1]
+
+
+_point = _Point(a=1.0, b=1.0, name="point")
+_tweedie = _Tweedie(a=0.0, name="power_variance")
+
+
+def frozen(variance: Array, power: float, dying: Array, scale: Array, shift: float) -> Any:
+    """Return `shift` plus `scale` times frailty, where frailty picked the share `dying`."""
+    scale = np.maximum(scale, 1e-300)[()]
+    if np.all(variance < _ALIKE):
+        return _point(loc=shift, scale=scale)
+    variance = np.maximum(variance, _ALIKE)[()]
+    if power == 2 and np.isin(dying, (0, 1)).all():
+        return stats.gamma(1 / variance + dying, loc=shift, scale=scale * variance)
+    # scipy's quantiles are unreliable for the narrowest inverse Gaussians.
+    if power == 3 and not np.any(dying) and np.all(variance > 1e-2):
+        return stats.invgauss(variance, loc=shift, scale=scale / variance)
+    return _tweedie(variance, power, dying, loc=shift, scale=scale)
