@@ -1,10 +1,17 @@
+import base64
+import hashlib
+import html
+import pickle
 import re
 
+import matplotlib
 import pandas as pd
 import pytest
+from independent import table
 
 import glmort
-from glmort import DataError
+from glmort import DataError, ModelError
+from glmort.reporting import blocks, one_fit, verdicts
 
 
 @pytest.fixture
@@ -13,31 +20,155 @@ def source(small, tmp_path):
     return tmp_path / "data.csv"
 
 
-def test_the_report_holds_the_fit_and_needs_no_network(women, tmp_path):
+@pytest.fixture
+def written(tmp_path):
+    return lambda result: glmort.report(result, tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Leave out the figures, which take most of the time, where only the words matter."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+def headings(page):
+    return re.findall("<h2>(.*)</h2>", page)
+
+
+def figures(page):
+    return [base64.b64decode(text).decode() for text in re.findall(r'base64,([^"]*)"', page)]
+
+
+def rerun(page):
+    """Run the report's own code, short of writing the report again."""
+    code, names = html.unescape(re.findall("<pre>(.*?)</pre>", page, re.DOTALL)[-1]), {}
+    exec(code.rsplit("\n", 1)[0], names)
+    return names["result"]
+
+
+def test_the_report_holds_the_fit_and_needs_no_network(women, tmp_path, written):
     fit = glmort.graduate(women, "perks")
-    page = glmort.report(fit, tmp_path / "out.html").read_text(encoding="utf-8")
-    for words in (
-        fit.equation,
-        f"{fit.deviance:.3f}",
-        "profile interval",
-        "Grouping of signs",
-        "simulated",
-    ):
-        assert words in page
-    assert page.count("<img") == 3
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    page = written(fit)
+    assert headings(page) == [
+        "Conclusion",
+        "Data and what was left out",
+        "Parameters",
+        "Deviance profile",
+        "Residuals",
+        "Graduation tests",
+        "The table",
+        "To rerun it",
+    ]
+    opening = page[: page.index("<nav")]
+    assert all(words in opening for words in (fit.equation, "adequate", "frailty"))
+    for figure in (f"{fit.deviance:.3f}", f"{fit.law.q(65):.6f}", "simulated", glmort.__version__):
+        assert figure in page
+    for link in re.findall(r'(?:src|href)="([^"]*)"', page):
+        assert link.startswith("data:") or f'id="{link[1:]}"' in page
     assert [path.name for path in tmp_path.iterdir()] == ["out.html"]
+    with matplotlib.rc_context({"axes.facecolor": "black", "text.usetex": True}):
+        assert written(pickle.loads(pickle.dumps(fit))) == page
 
 
-def test_a_set_lists_failures_and_shows_labels_as_typed(small, tmp_path):
-    data = pd.concat([small.assign(plan="<i>A&B $x^$"), small[:1].assign(plan="{{ 1 + 1 }}")])
-    fits = glmort.graduate_each(data, "gompertz", by="plan")
-    page = glmort.report(fits, tmp_path / "out.html").read_text(encoding="utf-8")
-    assert "plan=&lt;i&gt;A&amp;B $x^$" in page
+def _overdispersed(data):
+    return data.assign(deaths=5 * data.deaths, exposure=5 * data.exposure)
+
+
+@pytest.mark.parametrize(
+    ("data", "law", "word", "frailty"),
+    [
+        (table("perks", seed=1), "perks", "adequate", "slows with age, as frailty"),
+        (table("perks", seed=1), "gompertz", "not adequate", "This law has no frailty"),
+        (_overdispersed(table("perks", seed=1)), "perks", "overdispersed", "Gamma frailty"),
+        (table("makeham", seed=1), "perks", "not adequate", "no sign of frailty"),
+        (table("perks", seed=1)[::20], "perks", "untested", "frailty"),
+    ],
+)
+def test_the_conclusion_follows_the_truth(data, law, word, frailty):
+    fit = glmort.graduate(data, law)
+    verdict = verdicts.adequacy(fit, fit.tests())
+    assert verdict.word == word
+    assert frailty in " ".join(verdicts.frailty(fit, verdict))
+
+
+def test_a_sound_curve_is_seldom_called_inadequate():
+    data = pd.concat(table("gompertz", seed=seed).assign(run=seed) for seed in range(60))
+    fits = glmort.graduate_each(data, "gompertz", by="run").values()
+    words = [verdicts.adequacy(fit, fit.tests()).word for fit in fits]
+    assert words.count("not adequate") <= 3
+    assert "in doubt" in words
+
+
+def _rates_only(data):
+    return pd.DataFrame({"age": data.age, "rate": data.deaths / data.exposure})
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(
+    ("data", "law", "options"),
+    [
+        (table("heligman_pollard", seed=1, youngest=0), "heligman_pollard", {}),
+        (table("perks", seed=1), "whittaker_henderson", {}),
+        (table("perks", seed=1), "makeham", {"method": "weighted_least_squares"}),
+        (_rates_only(table("perks", seed=1)), "perks", {"method": "least_squares"}),
+        (table("perks", seed=1, lives=60), "gompertz", {"formula": "~ bs(age, df=4)"}),
+    ],
+    ids=["whole life", "smoothing", "least squares", "rates only", "spline"],
+)
+def test_every_kind_of_fit_is_described_in_full(data, law, options):
+    fit = glmort.graduate(data, law, **options)
+    found = [block for part in one_fit.in_full(fit, fit.tests()) for block in part.blocks]
+    images = [image for b in found if isinstance(b, blocks.Figures) for image in b.images]
+    assert all(image.address for image in images)
+    (life_table,) = [b for b in found if isinstance(b, blocks.Table) and b.rows[0][0] == "Age x"]
+    age, q, *_ = life_table.rows[21]
+    assert float(q) == pytest.approx(1 - fit.survival(1, age=int(age)), abs=1e-6)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_code_in_a_report_repeats_the_fit(portfolio, tmp_path, written, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    file = tmp_path / "it's.csv"
+    portfolio.to_frame().query("age < 100").drop(columns="width").rename(
+        columns={"sex": "plan type", "deaths": "D1"}
+    ).to_csv(file, index=False)
+    checksum, content = hashlib.sha256(file.read_bytes()).hexdigest(), file.read_bytes()
+    data = glmort.read(file, exposure="initial", columns={"deaths": "D1"})
+    data = data.select(**{"plan type": "male"}, age=(60, 94)).pool(age=5)
+    fit = glmort.graduate_each(data, "perks", by="period", fixed={"a": 1}, likelihood="poisson")[
+        "2005-2009"
+    ]
+    file.write_text("changed since")
+    page = written(fit)
+    assert checksum in page
+    file.write_bytes(content)
+    pd.testing.assert_series_equal(rerun(page).params, fit.params)
+
+
+def test_a_set_lists_failures_and_shows_labels_as_typed(small, written):
+    name = "<i>A&B $x^$ \u7537"
+    data = pd.concat([small.assign(plan=name), small[:1].assign(plan="{{ 1 + 1 }}")])
+    page = written(glmort.graduate_each(data, "perks", by="plan"))
+    assert f"plan={html.escape(name)}" in page
     assert "plan={{ 1 + 1 }}: There are fewer cells" in page
     assert "<i>" not in page
+    assert any(f">{html.escape(name)}</text>" in figure for figure in figures(page))
 
 
+def test_200_groups_lead_with_an_overview_and_stay_small(written):
+    data = pd.concat(table("perks", seed=seed).assign(scheme=seed) for seed in range(200))
+    page = written(glmort.graduate_each(data, "perks", by="scheme"))
+    assert headings(page)[:2] == ["Conclusion", "Overview"]
+    assert page.count('href="#group-') == page.count('id="group-') == 200
+    assert len(page.encode()) < 10e6
+
+
+def test_only_results_have_reports(small, written):
+    with pytest.raises(ModelError, match="not DataFrame"):
+        written(small)
+
+
+@pytest.mark.usefixtures("undrawn")
 def test_a_saturated_fit_has_a_report(small, tmp_path):
     page = glmort.report(glmort.graduate(small[1:4], "perks"), tmp_path / "out.html")
     assert "cannot be estimated" in page.read_text(encoding="utf-8")
@@ -52,6 +183,7 @@ def test_an_input_is_never_overwritten(source, tmp_path):
     assert source.read_bytes() == before
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_failed_write_keeps_the_old_report(small, tmp_path, monkeypatch):
     def disk_full(_):
         raise OSError(28, "No space left on device")

@@ -1,53 +1,57 @@
-"""Filling the report's template, and writing it."""
+"""Choosing a report's sections, filling its template, and writing it."""
 
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from glmort._text import assignments, label, progress
+from glmort._text import label
 from glmort._version import __version__
 from glmort.errors import ModelError
+from glmort.experience.origin import Origin
 from glmort.graduation import Graduation, Graduations
 from glmort.io.files import FilePath, check_output, write_atomically
-from glmort.reporting.sections import describe
-
-# Each costs about 150 kB and half a second.
-_MOST_IN_FULL = 24
-
-
-def _one(fit: Graduation, variance_ratio: float) -> dict[str, Any]:
-    title = f"{fit._solution.model.law.title} graduation"
-    return {"title": title, "fit": describe(fit, variance_ratio)}
+from glmort.reporting import many_fits, one_fit
+from glmort.reporting.blocks import Section
+from glmort.reporting.rerun import conventions_of, model_options, rerun
 
 
-def _many(fits: Graduations, variance_ratio: float) -> dict[str, Any]:
-    keys = list(islice(fits, _MOST_IN_FULL))
-    return {
-        "title": f"{fits._model.law.title} graduations",
-        "headline": fits._headline(),
-        "overview": fits._rows(),
-        "keys": len(fits.by),
-        "failures": fits._failure_sentences(),
-        "notes": fits.notes,
-        "fitted": len(fits),
-        "groups": [
-            (assignments(fits._values(key)), describe(fits[key], variance_ratio))
-            for key in progress(keys, desc="Drawing")
-        ],
-    }
+def _origin(result: Any) -> Origin:
+    if isinstance(result, Graduation):
+        return result._solution.origin
+    if isinstance(result, Graduations):
+        return result._experience._origin
+    raise ModelError(
+        "A report needs the result of graduate, graduate_each or a tool in glmort.study, not "
+        f"{type(result).__name__}."
+    )
 
 
-def report(
-    result: Graduation | Graduations, path: FilePath, *, variance_ratio: float = 1.0
-) -> Path:
-    """Write one HTML file, which needs no network, with the fit, profile, residuals and tests.
+def _content(result: Any, variance_ratio: float) -> tuple[str, list[Section]]:
+    """Return the title and the sections."""
+    if isinstance(result, Graduation):
+        model, counts = result._solution.model, result._solution.cells
+        title, function, by = f"{model.law.title} graduation", "glmort.graduate", None
+        sections = one_fit.in_full(result, result.tests(variance_ratio=variance_ratio))
+    else:
+        model, counts = result._model, result._experience._frame
+        title, function, by = f"{model.law.title} graduations", "glmort.graduate_each", result.by
+        sections = many_fits.sections(result, variance_ratio)
+    options = model_options(model) | {"by": by}
+    last = rerun(_origin(result), function, options, variance_ratio, counts, conventions_of(model))
+    return title, [*sections, last]
+
+
+def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
+    """Write one HTML file, which needs no network, for a reviewer to read and sign.
+
+    It opens with the conclusion in plain words, gives the evidence, and ends with what is
+    needed to rerun it.
 
     Parameters
     ----------
-    result : Graduation or Graduations
-        For a set, a table of every group comes first, and then the first 24 in full.
+    result : Graduation, Graduations or a result of `glmort.study`
+        For a set of fits, an overview of every group comes first.
     path : path
         It is written whole or not at all, and never over a file that the data came from.
     variance_ratio : float
@@ -65,14 +69,9 @@ def report(
     ...     report(fit, f"{folder}/graduation.html").name
     'graduation.html'
     """
-    if not isinstance(result, Graduation | Graduations):
-        raise ModelError(
-            f"A report needs the result of graduate or graduate_each, not {type(result).__name__}."
-        )
-    origin = (
-        result._solution.origin if isinstance(result, Graduation) else result._experience._origin
-    )
+    origin = _origin(result)
     check_output(path, origin.files)
+    title, sections = _content(result, variance_ratio)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("glmort.reporting"),
         autoescape=True,
@@ -80,9 +79,8 @@ def report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    if isinstance(result, Graduation):
-        name, content = "graduation.html", _one(result, variance_ratio)
-    else:
-        name, content = "graduations.html", _many(result, variance_ratio)
-    page = templates.get_template(name).render(content, source=label(origin), version=__version__)
-    return write_atomically(path, page.encode(errors="backslashreplace"), origin.files)
+    templates.filters["kind"] = lambda block: type(block).__name__
+    page = templates.get_template("page.html").render(
+        title=title, sections=sections, source=label(origin), version=__version__
+    )
+    return write_atomically(path, page.lstrip().encode(errors="backslashreplace"), origin.files)

@@ -1,0 +1,42 @@
+"""Turning plots into images that a page can carry."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from glmort.errors import GlmortError
+from glmort.reporting.blocks import Image
+
+USUAL, TALL, SMALL = (5.0, 3.6), (5.0, 4.2), (3.2, 2.4)
+# Text stays text, so that the browser finds glyphs for any script. The salt fixes the bytes.
+_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "glmort"}
+_FONTS = {"font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"]}
+
+
+def image(
+    description: str,
+    draw: Callable[..., Any],
+    *arguments: Any,
+    caption: str = "",
+    size: tuple[float, float] = USUAL,
+    **options: Any,
+) -> Image:
+    """Draw a plot in the default style, whatever the user's is. `description` opens its caption."""
+    stream = io.BytesIO()
+    with style.context(["default", _SETTINGS | _FONTS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
+        figure = Figure(figsize=size, layout="constrained")
+        try:
+            draw(*arguments, **options, ax=figure.subplots())
+        except GlmortError as error:
+            return Image("", description, f"{description}: there is no figure. {error}")
+        blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(stream, format="svg", dpi=160, metadata=blank)
+    address = "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+    return Image(address, description, f"{description}. {caption}" if caption else description)

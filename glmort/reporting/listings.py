@@ -1,0 +1,100 @@
+"""The tables of one fit: its parameters, graduated rates and cells."""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+
+from glmort import laws, tables
+from glmort._text import assignments, label, number
+from glmort.diagnostics import GraduationTests
+from glmort.errors import GlmortError
+from glmort.experience.ages import age_label
+from glmort.graduation import Graduation, summary
+from glmort.plots.fitted import residual_name
+from glmort.reporting.blocks import Paragraph, Section, Table, labels_then_figures
+
+_MOST_CELLS, _WORST_CELLS = 400, 50
+
+
+def _shown(values: Any, spec: str) -> list[str]:
+    return ["-" if math.isnan(value) else format(value, spec) for value in values]
+
+
+def _rates(values: Any) -> list[str]:
+    return [f"{value:.6f}" if 1e-4 < value < 1e3 else number(value, 3) for value in values]
+
+
+def _rows(columns: dict[str, list[str]]) -> list[list[str]]:
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def parameters(fit: Graduation, *, intervals: bool = True) -> Table:
+    """Return the estimates and standard errors, and unless they are not wanted, the intervals."""
+    header = ["Parameter", "Estimate", *map(str.capitalize, summary.PARAMETER_HEADER)]
+    if intervals:
+        return Table([header, *summary.parameter_rows(fit)], "<>>>><")
+    rows = [
+        [label(name), number(value, 7), number(fit.bse[name])] for name, value in fit.params.items()
+    ]
+    return Table([header[:3], *rows], "<>>")
+
+
+def graduated_rates(fit: Graduation) -> Table | Paragraph:
+    """Return the life table over the fitted ages; with covariates, for the largest series."""
+    solution = fit._solution
+    at, starts = summary.largest_series(solution), solution.model.starts(solution.cells)
+    ends = starts + solution.cells["width"].replace(np.inf, 1)
+    ages = np.arange(max(math.ceil(starts.min()), 0), math.floor(ends.max()))
+    try:
+        curve = fit.at(**at)
+        table = tables.LifeTable.from_survival(curve, ages, open_last=False).to_frame()
+        band = fit.predict(table["age"].to_numpy() + 0.5, **at)
+    except GlmortError as error:
+        return Paragraph(f"The curve gives no life table. {error}")
+    columns = {
+        "Age x": _shown(table["age"], "d"),
+        "q": _rates(table["q"]),
+        "Hazard at x + \u00bd": _rates(band["hazard"]),
+        "95% low": _rates(band["low"]),
+        "95% high": _rates(band["high"]),
+        "Survivors": _shown(table["l"], ",.0f"),
+    }
+    caption = "q is the probability of dying between exact ages x and x + 1."
+    if isinstance(curve, laws.Law):
+        with contextlib.suppress(GlmortError):  # Under some curves, not all would die.
+            columns["e"] = _shown(tables.expectation(curve, table["age"].to_numpy()), ".2f")
+            caption += " The expectation of life, e, follows the law beyond the fitted ages."
+    if at:
+        caption += " This is the series with most deaths; glmort.write gives them all."
+    title = f"At {assignments(at)}" if at else ""
+    return labels_then_figures(_rows(columns), 1, title=title, caption=caption)
+
+
+def cells(fit: Graduation, tests: GraduationTests) -> Section:
+    """Return each cell's actual and expected deaths and its diagnostics, or the worst of many."""
+    assert tests.third_differences is not None
+    frame, title = fit.fitted, "Actual and expected, cell by cell"
+    differences = tests.third_differences["third_difference"].set_axis(frame.index)
+    if len(frame) > _MOST_CELLS:
+        title = f"The {_WORST_CELLS} largest residuals, of {len(frame):,} cells"
+        frame = frame.loc[frame["residuals"].abs().nlargest(_WORST_CELLS).index]
+    bands = fit._solution.cells.loc[frame.index, ["age", "width"]].to_numpy()
+    columns = {"Age": [age_label(*band) for band in bands]}
+    if fit._solution.model.rates_only:
+        columns["Crude rate"] = _rates(frame["rate"])
+    else:
+        columns["Deaths"] = [text.removesuffix(".00") for text in _shown(frame["deaths"], ",.2f")]
+        columns["Exposure"] = _shown(frame["exposure"], ",.1f")
+        columns["Expected"] = _shown(frame["expected"], ",.1f")
+    columns |= {
+        "Hazard": _rates(frame["hazard"]),
+        residual_name(fit): _shown(frame["residuals"], ".2f"),
+        "Leverage": _shown(frame["leverage"], ".3f"),
+        "Cook's distance": _shown(frame["cooks_distance"], ".3f"),
+        "Third difference": _shown(differences[frame.index], ".1e"),
+    }
+    keys = [fit.covariates, *frame[fit.covariates].astype(object).to_numpy()]
+    rows = [[*map(label, key), *row] for key, row in zip(keys, _rows(columns), strict=True)]
+    return Section(title, [labels_then_figures(rows, len(fit.covariates) + 1)], folded=True)

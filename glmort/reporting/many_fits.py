@@ -1,0 +1,180 @@
+"""The sections that describe a set of graduations."""
+
+from collections import Counter
+from itertools import islice
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+
+from glmort import plots
+from glmort._text import assignments, counted, progress
+from glmort.diagnostics import GraduationTests
+from glmort.diagnostics.battery import TITLES
+from glmort.graduation import Graduation, Graduations
+from glmort.plots.deviance import draw_profile
+from glmort.plots.subjects import key_label
+from glmort.reporting import one_fit, verdicts
+from glmort.reporting.blocks import Bullets, Code, Figures, Paragraph, Section, Table, conclusion
+from glmort.reporting.drawing import SMALL, TALL, image
+
+# These keep a report of any number of groups to seconds, and to a few megabytes.
+MOST_IN_FULL, MOST_DRAWN, MOST_PROFILES, MOST_TESTED = 8, 12, 60, 400
+_MOST_FAILURES = 200
+
+
+class Group(NamedTuple):
+    """One fitted group, tested."""
+
+    key: Any
+    name: str
+    anchor: str
+    fit: Graduation
+    tests: GraduationTests
+    verdict: verdicts.Verdict
+
+
+def tested(fits: Graduations, variance_ratio: float) -> list[Group]:
+    """Run the graduation tests on each group, up to `MOST_TESTED`."""
+    groups = []
+    for number, key in enumerate(progress(list(islice(fits, MOST_TESTED)), desc="Testing"), 1):
+        fit = fits[key]
+        tests = fit.tests(variance_ratio=variance_ratio)
+        name, verdict = assignments(fits._values(key)), verdicts.adequacy(fit, tests)
+        groups.append(Group(key, name, f"group-{number}", fit, tests, verdict))
+    return groups
+
+
+def _tally(groups: list[Group]) -> list[str]:
+    words = Counter(group.verdict.word for group in groups).most_common()
+    failed = Counter(name for group in groups for name in group.tests.failed).most_common()
+    sentences = [f"By the graduation tests: {', '.join(f'{n:,} {word}' for word, n in words)}."]
+    if failed:
+        counts = "; ".join(f"{TITLES[name]} ({count:,})" for name, count in failed)
+        sentences.append(f"The tests that fail, and in how many groups: {counts}.")
+    return sentences
+
+
+def _frailty(groups: list[Group]) -> str:
+    shown = [verdicts.shows_frailty(group.fit) for group in groups]
+    if all(each is None for each in shown):
+        return "These fits do not measure frailty: perks and gompertz_ig do, with a line in age."
+    return (
+        f"In {shown.count(True):,} of {counted(len(groups), 'group')}, the rise in mortality slows "
+        "with age, as frailty would make it"
+        + ("." if all(shown) else "; in the rest, the data do not show any frailty.")
+    )
+
+
+def opening(fits: Graduations, groups: list[Group]) -> list[Any]:
+    """Return the conclusion about a set of fits."""
+    blocks: list[Any] = [Paragraph(f"{fits._headline()}.", "lead")]
+    if not groups:
+        return blocks
+    model = fits._model
+    if len(groups) < len(fits):
+        blocks.append(Paragraph(f"What follows is of the first {len(groups)} fitted groups."))
+    blocks.append(Paragraph(" ".join(_tally(groups))))
+    if model.formula:
+        blocks.append(Code(f"eta {model.formula.text}"))
+    elif expression := getattr(model.law.kind, "expression", ""):
+        general = expression.replace("{", "").replace("}", "")
+        blocks.append(Code(general if model.stepped else f"mu(x) = {general}"))
+    return [*blocks, Paragraph(_frailty(groups))]
+
+
+def overview(fits: Graduations, groups: list[Group]) -> Table:
+    """Return a row for every group, with its verdict and a link to its details."""
+    header, *rows = fits._rows()
+    by_key, keys = {group.key: group for group in groups}, len(fits.by)
+    found = [by_key.get(key) for key in fits._numbers]
+    rows = [
+        [*row[:keys], group.verdict.word if group else "-", *row[keys:]]
+        for row, group in zip(rows, found, strict=True)
+    ]
+    header = [*header[:keys], "fit", *(name.replace("_", " ") for name in header[keys:])]
+    align = "<" * (keys + 1) + "".join(
+        "<" if n in ("flags", "status") else ">" for n in header[keys + 1 :]
+    )
+    return Table([header, *rows], align, links=[group.anchor if group else "" for group in found])
+
+
+def _overview_figures(fits: Graduations, groups: list[Group]) -> Figures:
+    if not 1 < len(fits) == len(groups):
+        return Figures([])
+    red = "Red has more deaths than expected. A stripe is a fault that the groups share."
+    images = [image("Residuals of every group", plots.residual_map, fits, caption=red, size=TALL)]
+    if not fits._model.covariates:
+        images.insert(0, image("The fitted curves", plots.curves, fits, size=TALL))
+    return Figures(images)
+
+
+def _panel(group: Group, ax: Axes) -> None:
+    profile = group.fit.profile(one_fit.profiled_parameter(group.fit))
+    draw_profile(profile, ax).set_title(key_label(group.key), fontsize="medium", parse_math=False)
+    ax.tick_params(labelsize="small")
+
+
+def profiles(groups: list[Group], most: int) -> Section:
+    """Return a small profile for each group or, past `most`, for those that fit worst."""
+    key = (
+        "The dot is the estimate, the dashed line the 95% cut, and the shading the interval. "
+        "A dotted line marks the largest crude rate."
+    )
+    if not groups[0].fit._solution.model.free_links:
+        key, groups = "This model estimates no link parameter, so it has no profile.", []
+    elif len(groups) > most:
+        groups = worst(groups)
+        key = f"These are of the {len(groups)} groups that fail the most tests. {key}"
+    images = [
+        image(f"The profile for {group.name}", _panel, group, size=SMALL)
+        for group in progress(groups, desc="Drawing profiles")
+    ]
+    return Section("Deviance profiles", [Paragraph(key, "quiet"), Figures(images, small=True)])
+
+
+def worst(groups: list[Group]) -> list[Group]:
+    """Return, in their own order, the `MOST_DRAWN` groups that fail the most tests."""
+    ranked = sorted(groups, key=lambda group: -len(group.tests.failed))[:MOST_DRAWN]
+    anchors = {group.anchor for group in ranked}
+    return [group for group in groups if group.anchor in anchors]
+
+
+def folded(group: Group, blocks: list[Any]) -> Section:
+    """Return one group's details, under its name and verdict."""
+    return Section(f"{group.name}: {group.verdict.word}", blocks, folded=True, anchor=group.anchor)
+
+
+def failures(fits: Graduations) -> list[Section]:
+    """Return the reasons why groups have no fit, if any has none."""
+    reasons = fits._failure_sentences()
+    if (more := len(reasons) - _MOST_FAILURES) > 0:
+        reasons = [*reasons[:_MOST_FAILURES], f"And {more:,} more, which failures lists."]
+    return [Section("Groups with no fit", [Bullets(reasons)])] if reasons else []
+
+
+def _each_group(groups: list[Group]) -> Section:
+    steps = progress(groups, desc="Describing")
+    if len(groups) <= MOST_IN_FULL:
+        return Section("Each group", [folded(g, one_fit.in_full(g.fit, g.tests)) for g in steps])
+    drawn = {group.anchor for group in worst(groups)}
+    words = "For a group's sensitivity, table and other figures, report on that group alone."
+    if len(drawn) < len(groups):
+        words = f"The {len(drawn)} groups that fail the most tests have figures. {words}"
+    details = [folded(g, one_fit.in_brief(g.fit, g.tests, drawn=g.anchor in drawn)) for g in steps]
+    return Section("Each group", [Paragraph(words, "quiet"), *details])
+
+
+def sections(fits: Graduations, variance_ratio: float) -> list[Section]:
+    """Return every section but the one on rerunning."""
+    groups = tested(fits, variance_ratio)
+    left_out = Bullets(fits.notes or ["Nothing was left out or converted."])
+    found = [
+        conclusion(opening(fits, groups)),
+        Section("Overview", [_overview_figures(fits, groups), overview(fits, groups)]),
+        *failures(fits),
+        Section("Data and what was left out", [left_out]),
+    ]
+    if not groups:
+        return found
+    most = MOST_PROFILES if fits._model.intervals_with_fit else MOST_DRAWN
+    return [*found, profiles(groups, most), _each_group(groups)]

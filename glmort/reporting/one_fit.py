@@ -1,0 +1,149 @@
+"""The sections that describe one graduation."""
+
+from typing import Any
+
+from glmort import plots
+from glmort._text import label
+from glmort.diagnostics import GraduationTests
+from glmort.graduation import Graduation, summary
+from glmort.plots.shapes import COMPOUND
+from glmort.reporting import listings, verdicts
+from glmort.reporting.blocks import (
+    Bullets,
+    Code,
+    Facts,
+    Figures,
+    Image,
+    Paragraph,
+    Section,
+    Tests,
+    conclusion,
+)
+from glmort.reporting.drawing import TALL, image
+
+_MOST_SPLITS, _MOST_LEVELS, _FEWEST_MAPPED = 3, 7, 3
+
+
+def opening(fit: Graduation, tests: GraduationTests) -> list[Any]:
+    """Return the conclusion: the verdict, the equation, the frailty and any doubts."""
+    verdict = verdicts.adequacy(fit, tests)
+    return [
+        Paragraph(verdict.headline, "lead"),
+        Paragraph(" ".join(verdict.reasons)),
+        Code(str(fit.equation)),
+        Paragraph(summary.age_convention(fit._solution), "quiet"),
+        Paragraph(" ".join(verdicts.frailty(fit, verdict))),
+        Paragraph(" ".join(verdicts.doubts(fit))),
+    ]
+
+
+def data(fit: Graduation) -> list[Any]:
+    """Return what was fitted, and what was left out or converted."""
+    counts = fit.row_counts
+    rows = f"{counts['used']:,} used of {counts['given']:,}"
+    rows += "; none left out" * (counts["used"] == counts["given"])
+    source, *rest = summary.facts(fit).items()
+    return [Facts(dict([source, ("Rows", rows), *rest])), Bullets(fit.notes)]
+
+
+def profiled_parameter(fit: Graduation) -> str | None:
+    """Return which of many parameters to profile: the least well known that is off its bound."""
+    model = fit._solution.model
+    if len(model.free_links) <= 2:
+        return None
+    doubt = (fit.bse / fit.params.abs()).fillna(0)
+    doubt = doubt[[model.link.parameters[index].label for index in model.free_links]]
+    return str(doubt.mask(doubt.index.isin(list(fit.flags)), 0).idxmax())
+
+
+def rates_image(fit: Graduation) -> Image:
+    """Return the crude and fitted rates."""
+    summed = " Deaths are summed over the covariates at each age." * bool(fit.covariates)
+    return image("Crude and fitted rates", plots.rates, fit, caption=f"On a log scale.{summed}")
+
+
+def profile_image(fit: Graduation) -> Image:
+    """Return the profile."""
+    caption = "The best fit at each value, with every other parameter refitted."
+    return image("The profile", plots.profile, fit, profiled_parameter(fit), caption=caption)
+
+
+def residuals_image(fit: Graduation) -> Image:
+    """Return the residuals by age."""
+    caption = "A sound curve leaves no pattern. Above 0, there are more deaths than expected."
+    return image("Residuals by age", plots.residuals, fit, caption=caption)
+
+
+def _levels(fit: Graduation) -> dict[str, int]:
+    return {name: fit._solution.cells[name].nunique() for name in fit.covariates}
+
+
+def _fit_images(fit: Graduation) -> list[Image]:
+    images = [rates_image(fit)]
+    few = [name for name, count in _levels(fit).items() if count <= _MOST_LEVELS]
+    images += [image(f"By {label(by)}", plots.rates, fit, by) for by in few[:_MOST_SPLITS]]
+    if not fit.covariates and isinstance(fit.law, COMPOUND):
+        images.append(image("The terms of the law", plots.components, fit))
+    return images
+
+
+def _profile(fit: Graduation) -> list[Any]:
+    if not fit._solution.model.free_links:
+        return [Paragraph("This fit estimates no link parameter, so it has no profile.")]
+    words = repr(fit.profile(profiled_parameter(fit))).splitlines()
+    return [Bullets(words), Figures([profile_image(fit)])]
+
+
+def _residual_images(fit: Graduation) -> list[Image]:
+    steeper = "A steeper straight line means overdispersion, and a bent one outliers."
+    together = "Positive values at short lags mean that the curve misses the shape."
+    images = [
+        residuals_image(fit),
+        image("Residuals against the normal distribution", plots.qq, fit, caption=steeper),
+        image("Autocorrelation", plots.autocorrelation, fit, caption=together),
+        image("Influence", plots.influence, fit, caption="How far each cell moves the fit."),
+    ]
+    levels = _levels(fit)
+    if levels and levels[by := max(levels, key=levels.__getitem__)] >= _FEWEST_MAPPED:
+        name, red = f"Residuals by age and {label(by)}", "Red has more deaths than expected."
+        images.append(image(name, plots.residual_map, fit, by, caption=red, size=TALL))
+    return images
+
+
+def test_results(tests: GraduationTests) -> list[Any]:
+    """Return every graduation test."""
+    return [Tests(tests._rows()), Paragraph(" ".join(tests.notes), "quiet")]
+
+
+def evidence(fit: Graduation, tests: GraduationTests) -> list[Section]:
+    """Return the sections from the parameters to the graduation tests."""
+    return [
+        Section("Parameters", [listings.parameters(fit), Figures(_fit_images(fit))]),
+        Section("Deviance profile", _profile(fit)),
+        Section("Residuals", [Figures(_residual_images(fit))]),
+        Section("Graduation tests", test_results(tests)),
+    ]
+
+
+def in_full(fit: Graduation, tests: GraduationTests) -> list[Section]:
+    """Return every section but the one on rerunning."""
+    return [
+        conclusion(opening(fit, tests)),
+        Section("Data and what was left out", data(fit)),
+        *evidence(fit, tests),
+        Section("The table", [listings.graduated_rates(fit), listings.cells(fit, tests)]),
+    ]
+
+
+def in_brief(fit: Graduation, tests: GraduationTests, *, drawn: bool) -> list[Any]:
+    """Return one group among many: no more than three figures, and only if it is `drawn`."""
+    model = fit._solution.model
+    images = [rates_image(fit), residuals_image(fit)] if drawn else []
+    return [
+        *opening(fit, tests),
+        *data(fit),
+        # Profiling every parameter of a whole law takes longer than all the rest.
+        listings.parameters(fit, intervals=model.intervals_with_fit),
+        Figures(images),
+        *test_results(tests),
+    ]

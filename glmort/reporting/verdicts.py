@@ -1,0 +1,103 @@
+"""What a fit comes to, in plain words."""
+
+from typing import NamedTuple
+
+from glmort._text import p_value
+from glmort.diagnostics import GraduationTests
+from glmort.diagnostics.battery import TITLES
+from glmort.errors import ModelError
+from glmort.graduation import Graduation, summary
+from glmort.graduation.fitting import USUAL_ALPHA
+
+ADEQUATE, OVERDISPERSED, IN_DOUBT = "adequate", "overdispersed", "in doubt"
+INADEQUATE, UNTESTED = "not adequate", "untested"
+_OF_SIZE = {"chi_square", "standardised_deviations"}
+_FEW_CELLS = 15
+_FLAGS = {"bound": "on its bound", "weak": "weakly identified"}
+
+
+class Verdict(NamedTuple):
+    """Whether a fit is adequate: in a word, in a sentence, and the reasons."""
+
+    word: str
+    headline: str
+    reasons: list[str]
+
+
+def _only_overdispersed(tests: GraduationTests) -> bool:
+    """Whether the deviations are too large, and yet were tested for a pattern and show none."""
+    tested = all(tests[name].verdict == "pass" for name in ("runs", "serial_correlation_1"))
+    return tested and "chi_square" in tests.failed and set(tests.failed) <= _OF_SIZE
+
+
+def _cautions(fit: Graduation, tests: GraduationTests) -> list[str]:
+    cautions, cells = [], len(fit._solution.cells)
+    if cells < _FEW_CELLS:
+        cautions.append(f"With only {cells} cells, the tests can miss a poor fit.")
+    if fit._solution.model.rates_only:
+        cautions.append("Without deaths and exposure, only the pattern of deviations is tested.")
+    if tests["smoothness"].verdict == "uneven":
+        cautions.append(f"The rates are uneven: {tests['smoothness'].detail}.")
+    return cautions
+
+
+def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
+    """Judge a fit by its graduation tests."""
+    made = sum(test.verdict in ("pass", "fail") for test in tests.values())
+    if not made or fit.df_resid <= 0:
+        why = "There are too few cells, or the curve passes through every one."
+        return Verdict(UNTESTED, "The fit cannot be tested.", [why])
+    cautions = _cautions(fit, tests)
+    if not tests.failed:
+        passes = f"The curve passes all {made} graduation tests that apply."
+        return Verdict(ADEQUATE, "The fit is adequate.", [passes, *cautions])
+    names = "; ".join(TITLES[name] for name in tests.failed)
+    fails = f"The curve fails {len(tests.failed)} of {made} graduation tests: {names}."
+    if _only_overdispersed(tests):
+        model = fit._solution.model
+        allowance = (
+            f"The intervals allow for a dispersion of {fit.scale:.3g}."
+            if model.overdispersed and not model.method.loss
+            else "The intervals do not allow for it, as quasi-Poisson ones would."
+        )
+        why = "The tests of pattern pass, which points to overdispersion rather than a wrong shape."
+        headline = "The shape is adequate, but the deaths vary more than chance explains."
+        return Verdict(OVERDISPERSED, headline, [fails, why, allowance, *cautions])
+    # Bonferroni's bound: a sound curve gives so low a p-value at most one time in twenty.
+    if (least := min(tests[name].p_value for name in tests.failed)) > USUAL_ALPHA / made:
+        why = f"Among so many tests, a lowest p-value of {p_value(least)} could be chance."
+        return Verdict(IN_DOUBT, "The fit is in doubt.", [fails, why, *cautions])
+    return Verdict(INADEQUATE, "The fit is not adequate.", [fails, *cautions])
+
+
+def shows_frailty(fit: Graduation) -> bool | None:
+    """Whether the interval for the frailty excludes none; None if the fit does not estimate it."""
+    solution = fit._solution
+    estimated = len(solution.theta) - 1 in solution.model.free_links
+    if not (summary.has_frailty(solution) and estimated):
+        return None
+    try:
+        fit.implied_frailty(**summary.largest_series(solution))
+    except ModelError:
+        return None
+    return bool(solution.link_intervals(USUAL_ALPHA)[-1, 0] > 0)
+
+
+def frailty(fit: Graduation, verdict: Verdict) -> list[str]:
+    """Say what the data show about frailty, and then give its figures."""
+    shown, lead = shows_frailty(fit), []
+    if shown:
+        lead = ["The rise in mortality slows with age, as frailty would make it."]
+    elif shown is not None and fit._solution.theta[-1] == 0:
+        lead = ["The data show no sign of frailty: the rise in mortality does not slow with age."]
+    doubt = ["As the fit is not adequate, read these figures with care."]
+    return [
+        *lead,
+        *summary.frailty_sentences(fit._solution),
+        *(doubt if shown and verdict.word == INADEQUATE else []),
+    ]
+
+
+def doubts(fit: Graduation) -> list[str]:
+    """Name the parameters that lie on a bound, or that the data barely determine."""
+    return [f"The parameter {name} is {_FLAGS[flag]}." for name, flag in fit.flags.items()]
