@@ -2,6 +2,7 @@ import datetime
 import pickle
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 import glmort
 from glmort import DataError
+from glmort.experience.lives import CalendarYears
 from glmort.io.records import chunks
 
 DAY = datetime.timedelta(1)
@@ -153,3 +155,48 @@ def test_a_death_on_an_exact_birthday_goes_with_its_exposure():
     lives = pd.DataFrame({"entry": [60.25], "exit": [62.0], "died": [True]})
     frame = glmort.read_records(lives, by="duration").to_frame()
     assert frame.to_numpy().tolist() == [[60, 0, 0.75, 0], [61, 0, 0.25, 0], [61, 1, 0.75, 1]]
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 60)] * 3, st.booleans(), st.integers(0, 3)), max_size=6))
+def test_exact_ages_equal_a_count_by_tenths_of_a_year(lives):
+    records, tenths, deaths = [], Counter(), Counter()
+    for issue, wait, stay, died, amount in [*lives, (0, 0, 1, False, 1)]:
+        entry, leaving = 600 + issue + wait, 601 + issue + wait + stay
+        records.append([(600 + issue) / 10, entry / 10, leaving / 10, died, amount / 10])
+        for tenth in range(entry, leaving):
+            cell = (tenth // 10, (tenth - 600 - issue) // 10)
+            tenths[cell] += amount / 100
+            deaths[cell] += amount / 10 * (died and tenth == leaving - 1)
+    frame = pd.DataFrame(records, columns=["issue", "entry", "exit", "died", "amount"])
+    cells = glmort.read_records(frame, by="duration", amounts="amount").to_frame()
+    cells = cells.set_index(["age", "duration"])
+    assert cells["exposure"].to_dict() == pytest.approx(dict(tenths), abs=0, rel=1e-9)
+    assert cells["deaths"].to_dict() == pytest.approx(dict(deaths))
+
+
+def test_every_new_years_day_is_placed():
+    years, calendar = np.arange(1601, 10_000), CalendarYears()
+    days = (years - 1970).astype("M8[Y]").astype("M8[D]").astype(int)
+    np.testing.assert_array_equal(calendar.moment(days), [years, 0 * years])
+    np.testing.assert_array_equal(calendar.moment(days - 1), [years - 1, 0 * years + 365])
+
+
+@pytest.mark.parametrize("size", [3, 100_000])
+def test_stray_rows_and_line_numbers_far_into_a_file(save, monkeypatch, size):
+    monkeypatch.setattr(chunks, "CHUNK_RECORDS", size)
+    header, life = "town,birth,entry,exit,died\n", ",1940-01-01,2000-01-01,2000-01-02,0"
+    towns = ["Saint-Étienne du Nord", "Saint-Étienne du Sud", " Saint-Étienne du Sud "] * 14
+    text = header + "".join(f"{town}{life}\n" for town in towns)
+    text += f'\n,,\nPage 2\n{header}"Two\nlines"{life},,\nTotal,43\nLast,1940-01-01\n'
+    experience = glmort.read_records(save(text), by="town", end="2001-01-01")
+    days = experience.to_frame().set_index("town")["exposure"] * 365.25
+    assert days.tolist() == pytest.approx([14, 28, 1])
+    assert experience.rejected["town"].to_dict() == {51: "Last"}
+    assert "Left out 2 lines of text or totals." in experience.notes
+    for ending, message in {
+        f'a,b{life}\n"c{life}': "line 52: the row has 6 cells",
+        f'a{life}\n"b{life}\nc{life}': "line 53: a cell runs on",
+        f"a{life}\nb\0{life}": "line 53: there is a NUL",
+    }.items():
+        with pytest.raises(DataError, match=message):
+            glmort.read_records(save(text + ending), end="2001-01-01")

@@ -1,7 +1,13 @@
-"""Splitting the time that single lives are observed by age, calendar year and duration."""
+"""Splitting the time that single lives are observed by age, calendar year and duration.
 
-from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+A life's anniversaries cut every year at the same places. So each part of the year is counted as a
+first year, a last year and a run of whole ones between, and a long spell costs no more than a
+short one.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,68 +15,94 @@ import pandas as pd
 from glmort._types import Array
 
 DAYS_IN_YEAR = 365.25
-#: Dates are counted in days from 1970, and lie between these years.
-FIRST_YEAR, LAST_YEAR = 1500, 10_002
-_NEW_YEARS_DAY = (
-    (np.arange(FIRST_YEAR, LAST_YEAR + 1) - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64)
-)
-_LEAP = np.diff(_NEW_YEARS_DAY) == 366
-_FIRST_OF_MARCH = 59
+#: Dates are counted in days from 1970, and lie before this year.
+_YEARS = 10_002
+_NEW_YEARS_DAY = (np.arange(_YEARS + 1) - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64)
+_COMMON = np.diff(_NEW_YEARS_DAY) == 365
+_LEAP_DAY = 59
 _ROUNDING = 1e-9
 
 
-class Clock(Protocol):
-    """Counts whole years from an origin that each life has."""
+class Moment(NamedTuple):
+    """A year, and a place within it that is the same at every anniversary."""
 
-    def completed(self, time: Array) -> Array:
-        """Return the years that every life has completed at its `time`."""
-
-    def anniversary(self, lives: Array, years: Array) -> Array:
-        """Return when these lives complete so many years."""
+    year: Array
+    place: Array
 
 
-class EvenClock:
+class Calendar(Protocol):
+    """How time is cut into years."""
+
+    #: The place at which every year ends, and the time that counts as a year of exposure.
+    last_place: float
+    unit: float
+    #: A year of each length that years can have.
+    kinds: tuple[int, ...]
+
+    def kind(self, year: Array) -> Array:
+        """Return which of `kinds` each year is like."""
+
+    def moment(self, time: Array) -> Moment:
+        """Return the year and the place of each time."""
+
+    def time(self, year: Any, place: Array) -> Array:
+        """Return the time of each place in its year."""
+
+    def last_moment(self, start: Array, stop: Array) -> Moment:
+        """Return the last moment of each spell."""
+
+
+class EvenYears:
     """For exact ages, in which every year has the same length."""
 
-    def __init__(self, origin: Array, year: float) -> None:
-        self._origin, self._year = origin, year
+    kinds: tuple[int, ...] = (0,)
 
-    def completed(self, time: Array) -> Array:
-        """Return the years that every life has completed at its `time`."""
-        return np.floor((time - self._origin + _ROUNDING) / self._year).astype(np.int64)
+    def __init__(self, length: float) -> None:
+        self.last_place = self.unit = length
 
-    def anniversary(self, lives: Array, years: Array) -> Array:
-        """Return when these lives complete so many years."""
-        return self._origin[lives] + years * self._year
+    def kind(self, year: Array) -> Array:
+        """Return which of `kinds` each year is like."""
+        return np.zeros_like(year)
 
+    def moment(self, time: Array) -> Moment:
+        """Return the year and the place of each time."""
+        year, place = np.divmod(time, self.unit)
+        return Moment(year.astype(np.int64), place)
 
-def _year_of(day: Array) -> Array:
-    return np.searchsorted(_NEW_YEARS_DAY, day, side="right") - 1
+    def time(self, year: Any, place: Array) -> Array:
+        """Return the time of each place in its year."""
+        return year * self.unit + place
 
-
-class CalendarClock:
-    """For dates. In a common year, 29 February's anniversary is 1 March."""
-
-    def __init__(self, origin: Array, head_start: int = 0) -> None:
-        self._head_start, year = head_start, _year_of(origin)
-        day = origin - _NEW_YEARS_DAY[year]
-        self._after_leap_day = day >= _FIRST_OF_MARCH + _LEAP[year]
-        self._day, self._year = day - (self._after_leap_day & _LEAP[year]), year - head_start
-
-    def completed(self, time: Array) -> Array:
-        """Return the years that every life has completed at its `time`."""
-        years = _year_of(time) - self._year
-        return years - (self.anniversary(np.arange(len(time)), years) > time)
-
-    def anniversary(self, lives: Array, years: Array) -> Array:
-        """Return when these lives complete so many years."""
-        year = self._year[lives] + years
-        return _NEW_YEARS_DAY[year] + self._day[lives] + (self._after_leap_day[lives] & _LEAP[year])
+    def last_moment(self, start: Array, stop: Array) -> Moment:
+        """Return the last moment of each spell."""
+        return self.moment(np.maximum(stop - _ROUNDING, start + _ROUNDING))
 
 
-def calendar_years(count: int) -> CalendarClock:
-    """Return a clock whose completed years are the calendar year."""
-    return CalendarClock(np.full(count, _NEW_YEARS_DAY[0]), FIRST_YEAR)
+class CalendarYears:
+    """For dates, placed as in a leap year. In a common year, 29 February falls on 1 March."""
+
+    last_place, unit = 366.0, DAYS_IN_YEAR
+    kinds: tuple[int, ...] = (2000, 2001)
+
+    def kind(self, year: Array) -> Array:
+        """Return which of `kinds` each year is like."""
+        return _COMMON[year].astype(np.int64)
+
+    def moment(self, time: Array) -> Moment:
+        """Return the year and the place of each day."""
+        # New Year's Day is never two days from where years of mean length would put it.
+        year = ((time - _NEW_YEARS_DAY[0] + 2) / 365.2425).astype(np.int64)
+        year -= _NEW_YEARS_DAY[year] > time
+        day = time - _NEW_YEARS_DAY[year]
+        return Moment(year, day + (_COMMON[year] & (day >= _LEAP_DAY)))
+
+    def time(self, year: Any, place: Array) -> Array:
+        """Return the day of each place in its year."""
+        return _NEW_YEARS_DAY[year] + place - (_COMMON[year] & (place > _LEAP_DAY))
+
+    def last_moment(self, start: Array, stop: Array) -> Moment:
+        """Return the last day of each spell."""
+        return self.moment(stop - 1)
 
 
 class Spells(NamedTuple):
@@ -83,24 +115,100 @@ class Spells(NamedTuple):
     group: Array
 
 
-def split(spells: Spells, clocks: Mapping[str, Clock], year: float) -> pd.DataFrame:
-    """Return deaths and years of exposure, indexed by group and by each clock's completed years."""
-    lives, time, parts = np.arange(len(spells.start)), spells.start, list[pd.DataFrame]()
-    years = {name: clock.completed(time) for name, clock in clocks.items()}
-    # Each round takes every life on to the next tick of any of its clocks.
-    while lives.size or not parts:
-        ticks = {name: clock.anniversary(lives, years[name] + 1) for name, clock in clocks.items()}
-        stop, weight = spells.stop[lives], spells.weight[lives]
-        end = np.minimum.reduce(list(ticks.values()))
-        going = end < stop - _ROUNDING
-        end = np.where(going, end, stop)
-        cells = {
-            "group": spells.group[lives],
-            **years,
-            "deaths": weight * (spells.died[lives] & ~going),
-            "exposure": weight * (end - time) / year,
+class _Part(NamedTuple):
+    """A part of each life's year, in which every clock is a fixed number of years behind."""
+
+    low: Array
+    high: Array
+    behind: dict[str, Array]
+
+
+def number_rows(columns: list[Array]) -> tuple[Array, Array]:
+    """Number the different rows of some columns of integers, and return a row for each number."""
+    numbers = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        from_zero = column - column.min()
+        numbers = pd.factorize(numbers * (from_zero.max() + 1) + from_zero)[0]
+    examples = np.empty(numbers.max() + 1, dtype=np.int64)
+    examples[numbers] = np.arange(len(numbers))
+    return numbers, examples
+
+
+def _parts(origins: Mapping[str, Moment], calendar: Calendar, lives: int) -> Iterator[_Part]:
+    """Yield the time before or after each anniversary, in every combination; some are empty."""
+    for passed in product((False, True), repeat=len(origins)):
+        low, high, behind = np.zeros(lives), np.full(lives, calendar.last_place), {}
+        for (name, origin), after in zip(origins.items(), passed, strict=True):
+            if after:
+                low = np.maximum(low, origin.place)
+            else:
+                high = np.minimum(high, origin.place)
+            behind[name] = origin.year + (not after)
+        yield _Part(low, np.maximum(low, high), behind)
+
+
+def _cells_in(
+    part: _Part, spells: Spells, first: Array, last: Moment, calendar: Calendar
+) -> pd.DataFrame:
+    """Return the deaths and the time in one part of every year, from each life's `first`."""
+
+    def length(year: Any, start: Any = -np.inf, stop: Any = np.inf) -> Array:
+        end = np.minimum(calendar.time(year, part.high), stop)
+        time = end - np.maximum(calendar.time(year, part.low), start)
+        return time * (time > _ROUNDING)
+
+    # Lives on one track pass through the same cells. Those of no weight have their own tracks,
+    # so that no rounding from the others is left in their cells.
+    track, examples = number_rows([spells.group * 2 + (spells.weight > 0), *part.behind.values()])
+    earliest, latest = first[examples], last.year[examples]
+    np.minimum.at(earliest, track, first)
+    np.maximum.at(latest, track, last.year)
+    sizes = latest - earliest + 2
+    shift = sizes.cumsum() - sizes - earliest
+    cell_track = np.repeat(np.arange(len(sizes)), sizes)
+    year = np.arange(len(cell_track)) - shift[cell_track]
+    first_cell, last_cell = shift[track] + first, shift[track] + last.year
+
+    def summed(cell: Array, values: Array) -> Array:
+        return np.bincount(cell, values, len(year))
+
+    def between(values: Array) -> Array:
+        steps = summed(first_cell + 1, values) - summed(last_cell, values)
+        return pd.Series(steps).groupby(cell_track, sort=False).cumsum().to_numpy()
+
+    longer = last.year > first
+    head, tail = length(first, spells.start, spells.stop), length(last.year, stop=spells.stop)
+    died = spells.died & (part.low <= last.place) & (last.place < part.high)
+    time = summed(first_cell, spells.weight * head) + summed(
+        last_cell, spells.weight * tail * longer
+    )
+    visits = summed(first_cell, head > 0) + summed(last_cell, (tail * longer > 0) | died)
+    for kind, example in enumerate(calendar.kinds):
+        whole, alike = length(example) * longer, calendar.kind(year) == kind
+        passing = between(whole > 0) * alike
+        time += between(spells.weight * whole) * (passing > 0)
+        visits += passing
+    used = visits > 0
+    life = examples[cell_track[used]]
+    return pd.DataFrame(
+        {
+            "group": spells.group[life],
+            "year": year[used],
+            **{name: year[used] - behind[life] for name, behind in part.behind.items()},
+            "deaths": summed(last_cell, spells.weight * died)[used],
+            "exposure": time[used].clip(0) / calendar.unit,
         }
-        parts.append(pd.DataFrame(cells).groupby(["group", *clocks], sort=False).sum())
-        years = {name: (years[name] + (ticks[name] <= end + _ROUNDING))[going] for name in clocks}
-        lives, time = lives[going], end[going]
-    return pd.concat(parts).groupby(level=["group", *clocks], sort=False).sum()
+    )
+
+
+def split(spells: Spells, origins: Mapping[str, Moment], calendar: Calendar) -> pd.DataFrame:
+    """Return deaths and years of exposure by group, year and whole years since each origin.
+
+    A cell may have several rows.
+    """
+    first, last = (
+        calendar.moment(spells.start).year,
+        calendar.last_moment(spells.start, spells.stop),
+    )
+    parts = _parts(origins, calendar, len(first))
+    return pd.concat([_cells_in(part, spells, first, last, calendar) for part in parts])

@@ -3,14 +3,21 @@
 import datetime
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from itertools import chain, repeat
+
+import numpy as np
 
 from glmort._text import label
+from glmort._types import Array
 from glmort.errors import DataError
 from glmort.io.cells.numbers import MISSING
 
 #: Stands for a cell that is filled but is no date.
 INVALID = -math.inf
+#: Dates with times of day hardly repeat, and would fill the memory if all were kept.
+_MOST_REMEMBERED = 300_000
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {
@@ -44,6 +51,7 @@ def _parts(text: str, dayfirst: bool | None) -> tuple[str, str, str] | None:
     return None
 
 
+@lru_cache(maxsize=2**16)
 def is_date(text: str) -> bool:
     """Whether a cell is written like a date."""
     return _parts(text, True) is not None
@@ -87,6 +95,17 @@ class Dates:
         if text not in self._days:
             self._days[text] = math.nan if text.casefold() in MISSING else self._parse(text, place)
         return self._days[text]
+
+    def days(self, columns: Sequence[Sequence[str]], place: Callable[[str], str]) -> list[Array]:
+        """Settle the order from several columns, and return the `day` of each of their cells."""
+        if len(self._days) > _MOST_REMEMBERED:
+            self._days.clear()
+        texts = list(chain(*columns))
+        days = np.fromiter(map(self._days.get, texts, repeat(math.inf)), float, len(texts))
+        new = np.flatnonzero(days == math.inf).tolist()
+        self.settle_order((texts[index] for index in new), place)
+        days[new] = [self.day(texts[index], place) for index in new]
+        return np.split(days, np.cumsum([len(column) for column in columns[:-1]]))
 
     def _parse(self, text: str, place: Callable[[str], str]) -> float:
         if not (parts := _parts(text, self.dayfirst)):

@@ -4,7 +4,8 @@ import codecs
 import io
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import BinaryIO
 
 from glmort.errors import DataError
@@ -26,14 +27,15 @@ _NOT_TEXT = {
 _WEB_PAGE = re.compile(
     r"\s*<(?:.{0,2000}?<)?(!doctype html|html|head|body|table[\s>].*<tr)\b", re.I | re.S
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _AS_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+    chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
 # Western text has neither so many accented letters in a row, nor these bytes.
 _OTHER_ALPHABET = re.compile("[^\x00-\x7f]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]")
 _LONGEST_LINE = 2**22
+_CHARACTERS_AT_ONCE = 2**16
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -64,19 +66,41 @@ def check_is_text(head: bytes, name: str) -> None:
         )
 
 
-def _as_western(line: str, place: str) -> str:
-    if _OTHER_ALPHABET.search(line):
+def _as_western(text: str, place: str) -> str:
+    if _OTHER_ALPHABET.search(text):
         raise DataError(
             f"{place}: the text is neither UTF-8 nor Windows-1252. Save it as UTF-8, or name "
             "its code page with encoding= (--encoding), such as cp1251, gbk or mac_roman."
         )
-    return line.translate(_AS_WINDOWS_1252)
+    return _UNDECODED.sub(lambda byte: _AS_WINDOWS_1252[byte[0]], text)
 
 
-def text_lines(
+def _cleaned(text: str, name: str, line: int, notes: list[str]) -> str:
+    """Return whole lines as plain Unicode, refusing what is no text."""
+    if len(text) >= _LONGEST_LINE:
+        raise DataError(f"{name}, line {line}: no table has a line of over 4 MB. Check the file.")
+    if not text.isascii():
+        if _UNDECODED.search(text):
+            text = _as_western(text, f"{name}, line {line}")
+            notes[:] = [
+                f"{name} is not UTF-8, and was read as Windows-1252; check accented labels."
+            ]
+        for invisible in _INVISIBLE:
+            text = text.replace(invisible, "")
+        text = unicodedata.normalize("NFC", text)
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise DataError(
+            f"{name}, line {line}: there is a NUL byte, so the file is damaged or "
+            "is not text. Save the table again as CSV."
+        )
+    return text
+
+
+def _pages(
     stream: BinaryIO, name: str, encoding: str | None, notes: list[str]
-) -> Iterator[str]:
-    """Yield each line, and add to `notes` if the encoding has to be assumed."""
+) -> Iterator[Iterable[str]]:
+    """Yield the lines, many at a time."""
     marked = _marked_encoding(stream.read(4096))
     stream.seek(0)
     chosen = marked or encoding or "utf-8"
@@ -86,26 +110,14 @@ def text_lines(
     except LookupError:
         raise DataError(f"Unknown encoding {encoding!r}. Try utf-8, cp1252 or cp1251.") from None
     try:
-        for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
-            if len(line) == _LONGEST_LINE:
-                raise DataError(
-                    f"{name}, line {number}: no table has a line of over 4 MB. Check the file."
-                )
-            if not line.isascii():
-                if _UNDECODED.search(line):
-                    line = _as_western(line, f"{name}, line {number}")
-                    notes[:] = [
-                        f"{name} is not UTF-8, and was read as Windows-1252; check accented labels."
-                    ]
-                line = unicodedata.normalize("NFC", line.translate(_INVISIBLE))
-            if "\x00" in line or line[-1:] == "\x1a":
-                line = line.rstrip("\x00\x1a")
-                if "\x00" in line:
-                    raise DataError(
-                        f"{name}, line {number}: there is a NUL byte, so the file is damaged or "
-                        "is not text. Save the table again as CSV."
-                    )
-            yield line
+        first = 1
+        while page := text.read(_CHARACTERS_AT_ONCE) + text.readline(_LONGEST_LINE):
+            try:
+                yield io.StringIO(_cleaned(page, name, first, notes))
+            except DataError:  # Go through it again, to find the line at fault.
+                for number, line in enumerate(io.StringIO(page), first):
+                    yield [_cleaned(line, name, number, notes)]
+            first += page.count("\n")
     except UnicodeError as error:
         raise DataError(
             f"{name}: this is not whole {chosen} text. Save it again, or give another encoding."
@@ -113,3 +125,10 @@ def text_lines(
     finally:
         if not stream.closed:
             text.detach()
+
+
+def text_lines(
+    stream: BinaryIO, name: str, encoding: str | None, notes: list[str]
+) -> Iterator[str]:
+    """Yield each line, and add to `notes` if the encoding has to be assumed."""
+    return chain.from_iterable(_pages(stream, name, encoding, notes))

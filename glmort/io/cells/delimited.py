@@ -1,6 +1,5 @@
 """From lines of text to cells: finding the separator, and splitting on it."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -8,7 +7,8 @@ from itertools import chain
 
 from glmort.errors import DataError
 from glmort.io.cells.dates import is_date
-from glmort.io.cells.sheet import Row, Sheet
+from glmort.io.cells.sheet import Sheet
+from glmort.io.cells.text_rows import TextRows
 
 # Spaces also occur inside labels, so they must win clearly. Two stand for a wide gap.
 _SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 1.0, " ": 0.7, "  ": 0.7}
@@ -30,28 +30,8 @@ def _prepared(lines: Iterable[str], separator: str) -> Iterable[str]:
     return lines
 
 
-def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
-    # An unclosed quotation mark swallows the rest of a file, and so this last line too.
-    lines = chain(_prepared(lines, separator), ["\n", "\ufdd0"])
-    reader, start = (
-        csv.reader(lines, delimiter=separator.replace("  ", "\t"), skipinitialspace=True),
-        1,
-    )
-    try:
-        for row in reader:
-            if row and row[-1].endswith("\ufdd0"):
-                if row != ["\ufdd0"]:
-                    raise csv.Error
-                return
-            cells = [cell.strip() for cell in row]
-            if any(cells):
-                yield Row(start, cells)
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(
-            f"{name}, line {start}: a cell runs on without end. "
-            "Look for a quotation mark that is not closed."
-        ) from error
+def _split(lines: Iterable[str], separator: str, name: str) -> TextRows:
+    return TextRows(_prepared(lines, separator), separator.replace("  ", "\t"), name)
 
 
 def _score(lines: list[str], separator: str) -> tuple[float, int]:

@@ -69,7 +69,7 @@ def _decimal_mark(texts: Sequence[str], sheet: Sheet, place: Callable[[int], str
 
 
 def _value(text: str, mark: str) -> float | None:
-    if mark == "." and _PLAIN.fullmatch(text):
+    if mark == "." and text.replace(".", "", 1).isdecimal():
         return float(text)
     if match := _PATTERNS[mark].fullmatch(text):
         sign, figure, share = match.groups()

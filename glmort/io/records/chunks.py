@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ import pandas as pd
 from glmort._text import counted, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.io.cells.dates import is_date
 from glmort.io.cells.sheet import Row, Sheet
 from glmort.io.cells.source import SheetChoice, choose_sheets, open_source
+from glmort.io.cells.text_rows import TextRows
 from glmort.io.cells.workbook import as_cell
 from glmort.io.files import as_path
-from glmort.io.layout.labels import is_margin
 from glmort.io.records.fields import names_records
+from glmort.io.records.packed import Batch, Cells, Distinct, pack_rows, pack_text
+from glmort.io.records.sifting import records_in
 
 CHUNK_RECORDS = 100_000
 _TITLE_ROWS = 30
@@ -26,23 +27,40 @@ _TITLE_ROWS = 30
 
 @dataclass
 class Chunk:
-    """Some records, by position of column, indexed by line."""
+    """Some records of a file: their cells by row and column, and their lines."""
 
     sheet: Sheet
-    frame: pd.DataFrame
-    #: Whether the values are already cells of text, as a file's are.
-    is_text: bool = True
+    cells: Any
+    lines: Any
 
-    def distinct(self, column: int) -> tuple[Array, list[str]]:
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def distinct(self, column: int) -> Distinct:
         """Return a code for each record, and the cell that each code stands for."""
-        codes, values = pd.factorize(self.frame[column], use_na_sentinel=False)
-        if self.is_text:
-            return codes, list(values)
-        return codes, ["" if pd.isna(value) else as_cell(value) for value in values.tolist()]
+        return self.cells.column(column)
+
+    def chosen(self, records: Array) -> pd.DataFrame:
+        """Return the records that a mask picks, indexed by line."""
+        cells = np.array(self.cells[records].texts(), dtype=object)
+        return pd.DataFrame(cells.reshape(records.sum(), -1), self.lines[records], dtype=object)
 
     def place(self, record: int) -> str:
         """Return "policies.csv, line 7" for a position in the chunk."""
-        return self.sheet.place(self.frame.index[record])
+        return self.sheet.place(self.lines[record])
+
+
+class FrameChunk(Chunk):
+    """Some rows of a data frame, whose values are not yet text."""
+
+    def distinct(self, column: int) -> Distinct:
+        """Return a code for each record, and the cell that each code stands for."""
+        codes, values = pd.factorize(self.cells.iloc[:, column], use_na_sentinel=False)
+        return Distinct(codes, ["" if pd.isna(each) else as_cell(each) for each in values.tolist()])
+
+    def chosen(self, records: Array) -> pd.DataFrame:
+        """Return the records that a mask picks, with their index."""
+        return self.cells[records]
 
 
 @dataclass
@@ -54,39 +72,33 @@ class Records:
     chunks: Iterator[Chunk]
 
 
-def _records(sheet: Sheet, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
-    """Yield the rows that are records, each as wide as the header."""
-    width, text = len(header), 0
-    for row in rows:
-        cells = row.cells
-        if len(cells) != width or not all(cells):
-            if not any(cells[1:]) or (is_margin(cells[0]) and not any(map(is_date, cells))):
-                text += 1
-                continue
-            if any(cells[width:]):
-                raise DataError(
-                    f"{sheet.place(row.line)}: the row has {len(cells)} cells where the header "
-                    f"has {width}. Look for a separator inside a figure or label."
-                )
-            cells[:] = (cells + [""] * width)[:width]
-        if cells != header:
-            yield row
+def _next_batch(sheet: Sheet, head: Iterator[Row], rest: Iterator[Row], size: int) -> Batch | None:
+    """Return up to `size` more rows: first those read in finding the header, and then the rest."""
+    if rows := list(islice(head, size)):
+        return pack_rows(rows)
+    if isinstance(sheet.rows, TextRows):
+        first_line, joined = sheet.rows.take(size)
+        return pack_text(first_line, joined) if joined else None
+    return pack_rows(rows) if (rows := list(islice(rest, size))) else None
+
+
+def _chunks(
+    sheet: Sheet, head: Iterator[Row], rest: Iterator[Row], header: list[str]
+) -> Iterator[Chunk]:
+    """Yield the records, the same number in each chunk whatever lies between them."""
+    text = 0
+    while True:
+        parts, lines, wanted = [], [], CHUNK_RECORDS
+        while wanted and (batch := _next_batch(sheet, head, rest, wanted)):
+            records, numbers, left_out = records_in(batch, header, sheet)
+            parts.append(records)
+            lines.append(numbers)
+            wanted, text = wanted - len(records), text + left_out
+        if wanted == CHUNK_RECORDS:
+            break
+        yield Chunk(sheet, Cells.stacked(parts), np.concatenate(lines))
     if text:
         sheet.notes.append(f"Left out {counted(text, sheet.row_noun)} of text or totals.")
-
-
-def _chunks(sheet: Sheet, rows: Iterator[Row], header: list[str]) -> Iterator[Chunk]:
-    records = _records(sheet, rows, header)
-    while True:
-        # One flat list, since a list for each record would keep the garbage collector busy.
-        lines, cells = [], []
-        for row in islice(records, CHUNK_RECORDS):
-            lines.append(row.line)
-            cells += row.cells
-        if not lines:
-            return
-        grid = np.array(cells, dtype=object).reshape(len(lines), -1)
-        yield Chunk(sheet, pd.DataFrame(grid, lines, dtype=object))
 
 
 def _from_sheet(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Records, bool]:
@@ -103,7 +115,7 @@ def _from_sheet(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Records, bool
     if top is None:
         return Records(sheet, [], iter(())), False
     header = head[top].cells
-    return Records(sheet, header, _chunks(sheet, chain(head[top + 1 :], rows), header)), bool(known)
+    return Records(sheet, header, _chunks(sheet, iter(head[top + 1 :]), rows, header)), bool(known)
 
 
 @contextmanager
@@ -112,11 +124,9 @@ def open_records(
 ) -> Iterator[Records]:
     """Open a file or a data frame of records."""
     if isinstance(source, pd.DataFrame):
-        frame, blank = source.set_axis(range(source.shape[1]), axis=1), Sheet("the data frame", [])
-        starts = range(0, len(frame), CHUNK_RECORDS)
-        chunks = (
-            Chunk(blank, frame.iloc[first : first + CHUNK_RECORDS], False) for first in starts
-        )
+        blank, starts = Sheet("the data frame", []), range(0, len(source), CHUNK_RECORDS)
+        parts = (source.iloc[first : first + CHUNK_RECORDS] for first in starts)
+        chunks = (FrameChunk(blank, part, part.index) for part in parts)
         yield Records(blank, [str(name) for name in source.columns], chunks)
         return
     with open_source(as_path(source), any_size=True) as file:

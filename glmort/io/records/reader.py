@@ -15,7 +15,7 @@ from glmort.errors import DataError
 from glmort.experience import Experience
 from glmort.experience.columns import STANDARD
 from glmort.experience.experience import check_conventions
-from glmort.experience.lives import Spells, split
+from glmort.experience.lives import Spells, number_rows, split
 from glmort.experience.origin import Origin
 from glmort.io.cells.dates import Dates
 from glmort.io.cells.numbers import check_decimal
@@ -29,6 +29,7 @@ from glmort.io.records.fields import find_column, find_fields
 from glmort.io.records.study import AGE_UNITS, Study
 
 _CLOCKS = ("year", "duration")
+_SPARE_CELLS = 200_000
 
 
 def _window(start: Any, end: Any, dayfirst: bool | None) -> tuple[float, float]:
@@ -56,21 +57,27 @@ class _Tally:
         }
         self.amounts = None if amounts is None else find_column(amounts, study.names, source)
         self.groups: dict[tuple[str, ...], int] = {}
-        self.cells: pd.DataFrame | None = None
+        #: The cells added up so far, and then those of later chunks.
+        self.cells: list[pd.DataFrame] = []
         self.rejected: list[pd.DataFrame] = []
         self.counts: Counter[str] = Counter()
 
     def _group_numbers(self, chunk: Chunk) -> Array:
         columns = [chunk.distinct(column) for column in self.covariates.values()]
-        combined = np.zeros(len(chunk.frame), dtype=np.int64)
-        for codes, cells in columns:
-            combined = pd.factorize(combined * len(cells) + codes)[0]
-        firsts = np.unique(combined, return_index=True)[1]
-        keys = [tuple(cells[codes[first]] for codes, cells in columns) for first in firsts]
-        return np.array([self.groups.setdefault(key, len(self.groups)) for key in keys])[combined]
+        if not columns:
+            return np.full(len(chunk), self.groups.setdefault((), 0))
+        numbers, examples = number_rows([column.codes for column in columns])
+        labels = [[cells[code] for code in codes[examples].tolist()] for codes, cells in columns]
+        known = [self.groups.setdefault(key, len(self.groups)) for key in zip(*labels, strict=True)]
+        return np.array(known)[numbers]
+
+    def _add_up(self) -> None:
+        keys = ["group", *self.clocks, "age"]
+        grouped = pd.concat(self.cells).groupby(keys, sort=False, as_index=False)
+        self.cells = [grouped[["deaths", "exposure"]].sum()]
 
     def add(self, chunk: Chunk) -> None:
-        seen, weight = self.study.observe(chunk), np.ones(len(chunk.frame))
+        seen, weight = self.study.observe(chunk), np.ones(len(chunk))
         if self.amounts is not None:
             weight = self.study.numbers(chunk, self.amounts)
             seen.faults["the amount is missing or negative"] = ~(
@@ -78,7 +85,7 @@ class _Tally:
             )
         reason = np.select(list(seen.faults.values()), range(len(seen.faults)), -1)
         if (faulty := reason >= 0).any():
-            records = chunk.frame[faulty].set_axis(self.study.names, axis=1)
+            records = chunk.chosen(faulty).set_axis(self.study.names, axis=1)
             records.insert(
                 0, "reason", np.array(list(seen.faults))[reason[faulty]], allow_duplicates=True
             )
@@ -96,12 +103,17 @@ class _Tally:
             spells = Spells(
                 start, stop, seen.died[used], weight[used], self._group_numbers(chunk)[used]
             )
-            cells = split(spells, self.study.clocks(birth, issue, self.clocks), self.study.year)
-            self.cells = cells if self.cells is None else self.cells.add(cells, fill_value=0)
+            calendar, origins = self.study.calendar, {"age": self.study.age_origin(birth)}
+            if "duration" in self.clocks:
+                origins["duration"] = calendar.moment(issue)
+            self.cells.append(split(spells, origins, calendar))
+            # Waiting until there is as much again keeps the work in proportion to the records.
+            if sum(map(len, self.cells)) > 2 * len(self.cells[0]) + _SPARE_CELLS:
+                self._add_up()
 
     def frame(self) -> pd.DataFrame:
-        assert self.cells is not None
-        cells = self.cells.reset_index()
+        self._add_up()
+        (cells,) = self.cells
         labels = pd.DataFrame(list(self.groups), columns=list(self.covariates), dtype=object)
         for name in self.covariates:
             cells[name] = typed(tidy_labels(name, labels[name])).to_numpy()[cells["group"]]
@@ -234,12 +246,12 @@ def read_records(
         with progress(unit="records", desc="Reading") as bar:
             for chunk in records.chunks:
                 tally.add(chunk)
-                bar.update(len(chunk.frame))
+                bar.update(len(chunk))
     rejected = pd.concat(tally.rejected or [pd.DataFrame({"reason": []})]).rename_axis(
         records.sheet.row_noun
     )
     notes = _notes(tally, records, rejected)
-    if tally.cells is None:
+    if not tally.cells:
         raise DataError(
             f"{name}: no record has any time in the study."
             f" {' '.join(notes[1:]) or 'Check the file.'}"

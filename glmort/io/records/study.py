@@ -10,38 +10,19 @@ from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError
 from glmort.experience.ages import OLDEST
-from glmort.experience.lives import DAYS_IN_YEAR, CalendarClock, Clock, EvenClock, calendar_years
+from glmort.experience.lives import DAYS_IN_YEAR, Calendar, CalendarYears, EvenYears, Moment
 from glmort.io.cells.dates import INVALID, Dates, is_date
 from glmort.io.cells.numbers import MISSING, parse_numbers
 from glmort.io.records.chunks import Chunk
+from glmort.io.records.packed import Distinct, first_of_each
 
 AGE_UNITS = {"years": 1.0, "months": 12.0, "days": DAYS_IN_YEAR}
 _DIED = {"1", "1.0", "true", "t", "yes", "y", "d", "death", "dead", "died", "deceased"}
-_ALIVE = {
-    "0",
-    "0.0",
-    "false",
-    "f",
-    "no",
-    "n",
-    "a",
-    "alive",
-    "active",
-    "in force",
-    "in-force",
-    "inforce",
-}
-_ALIVE |= {
-    "censored",
-    "lapse",
-    "lapsed",
-    "surrender",
-    "surrendered",
-    "withdrawal",
-    "withdrawn",
-    "withdrew",
-}
-_ALIVE |= {"maturity", "matured", "expiry", "expired", "retired", "survived"}
+_ALIVE_WORDS = (
+    "0 0.0 false f no n a alive active in-force inforce censored lapse lapsed surrender "
+    "surrendered withdrawal withdrawn withdrew maturity matured expiry expired retired survived"
+)
+_ALIVE = {*_ALIVE_WORDS.split(), "in force"}
 _OLDEST_RECORD = 130
 
 
@@ -86,7 +67,7 @@ class Study:
     def numbers(self, chunk: Chunk, column: int) -> Array:
         """Return a column of numbers."""
         codes, cells = chunk.distinct(column)
-        lines = chunk.frame.index[np.unique(codes, return_index=True)[1]]
+        lines = chunk.lines[first_of_each(codes)]
         grid = np.array(cells, dtype=object)[:, None]
         return parse_numbers(grid, chunk.sheet, lines, [self.names[column]], self.decimal)[codes, 0]
 
@@ -106,24 +87,22 @@ class Study:
         self.statuses |= zip(cells, died, strict=True)
         return np.array(died)[codes], np.array([cell in MISSING for cell in folded])[codes]
 
-    def _days(self, chunk: Chunk, columns: dict[str, tuple[Array, list[str]]]) -> dict[str, Array]:
+    def _days(self, chunk: Chunk, columns: dict[str, Distinct]) -> dict[str, Array]:
         def place(text: str) -> str:
             codes, cells = next(column for column in columns.values() if text in column[1])
             return chunk.place(int((codes == cells.index(text)).argmax()))
 
         for name, (_, cells) in columns.items():
-            filled = [cell for cell in cells if cell.casefold() not in MISSING]
-            if filled and not any(map(is_date, filled)) and name != "died":
+            if name == "died" or any(map(is_date, cells)):
+                continue
+            if filled := [cell for cell in cells if cell.casefold() not in MISSING]:
                 raise DataError(
                     f"{place(filled[0])}: {label(self.names[self.fields[name]])} is"
                     f" '{label(filled[0])}', and holds no dates. Write them like 2001-12-31; in a"
                     " spreadsheet, format them as dates."
                 )
-        self.dates.settle_order((cell for _, cells in columns.values() for cell in cells), place)
-        return {
-            name: np.array([self.dates.day(cell, place) for cell in cells])[codes]
-            for name, (codes, cells) in columns.items()
-        }
+        days = self.dates.days([column.cells for column in columns.values()], place)
+        return {name: day[columns[name].codes] for name, day in zip(columns, days, strict=True)}
 
     def _from_dates(self, chunk: Chunk) -> Observed:
         columns = {name: chunk.distinct(column) for name, column in self.fields.items()}
@@ -134,7 +113,7 @@ class Study:
         if not by_date:
             died, unsaid = self._deaths(chunk, *columns.pop("died"))
         days = self._days(chunk, columns)
-        birth, entry, never = days["birth"], days["entry"], np.full(len(chunk.frame), np.nan)
+        birth, entry, never = days["birth"], days["entry"], np.full(len(chunk), np.nan)
         leaving, issue = days.get("exit", never), days.get("issue", entry)
         if by_date:
             died, unsaid = (
@@ -217,22 +196,17 @@ class Study:
         """Return each record's spell, cut to the study's window."""
         return self._from_dates(chunk) if self.dated else self._from_ages(chunk)
 
-    def clocks(self, birth: Array, issue: Array, wanted: Sequence[str]) -> dict[str, Clock]:
-        """Return the clock for age, and those for year and duration if they are wanted."""
-        months = {"last": 0, "nearest": 6, "next": 12}[self.age_basis]
-        clocks: dict[str, Clock]
-        if self.dated:
-            if months == 6:
-                earlier = pd.DatetimeIndex(birth.astype("M8[D]")) - pd.DateOffset(months=6)
-                birth = earlier.to_numpy().astype("M8[D]").astype(np.int64)
-            clocks = {
-                "age": CalendarClock(birth, months // 12),
-                "year": calendar_years(len(birth)),
-                "duration": CalendarClock(issue),
-            }
-        else:
-            clocks = {
-                "age": EvenClock(birth - months / 12 * self.year, self.year),
-                "duration": EvenClock(issue, self.year),
-            }
-        return {name: clock for name, clock in clocks.items() if name == "age" or name in wanted}
+    @property
+    def calendar(self) -> Calendar:
+        """How the records' time is cut into years."""
+        return CalendarYears() if self.dated else EvenYears(self.year)
+
+    def age_origin(self, birth: Array) -> Moment:
+        """Return the moment from which whole years are the age on the study's basis."""
+        if self.age_basis == "nearest" and self.dated:
+            earlier = pd.DatetimeIndex(birth.astype("M8[D]")) - pd.DateOffset(months=6)
+            birth = earlier.to_numpy().astype("M8[D]").astype(np.int64)
+        elif self.age_basis == "nearest":
+            birth = birth - self.year / 2
+        year, place = self.calendar.moment(birth)
+        return Moment(year - (self.age_basis == "next"), place)
