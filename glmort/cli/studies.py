@@ -1,5 +1,203 @@
-"""``glmort studies``."""
+"""``glmort compare``, ``anova``, ``sensitivity``, ``trends`` and ``study``."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
-COMMANDS: list[Any] = []
+from typer import Option
+
+import glmort
+from glmort.cli import inputs, options
+from glmort.cli import study_options as kinds
+from glmort.cli.shared_options import with_options
+from glmort.cli.study_options import carry_out, covariates, names, ranges
+from glmort.errors import ModelError
+
+_LAWS_HELP = "Laws, with commas between. By default Gompertz, Makeham and the logistic family."
+
+
+def _period(by: str | None, experience: Any) -> list[str] | None:
+    return None if by is None else options.grouping([by], experience.covariates)
+
+
+@with_options(kinds.shared)
+def compare(
+    given: dict[str, Any],
+    laws: Annotated[
+        list[str] | None, Option("--laws", "--law", metavar="NAMES", help=_LAWS_HELP)
+    ] = None,
+    methods: kinds.Methods = None,
+    formula: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TEXT",
+            help="The linear predictor. Repeated, it gives the analysis of deviance of one law.",
+        ),
+    ] = None,
+    holdout: kinds.Holdout = None,
+    at: kinds.At = None,
+) -> None:
+    """Compare laws and estimators on the same cells."""
+
+    def work(experience: Any, **shared: Any) -> Any:
+        if formula and len(formula) > 1:
+            law, *others = names(laws) or ["perks"]
+            if others or methods or at or holdout is not None:
+                raise ModelError(
+                    "Several formulas give an analysis of deviance, for one law by likelihood. "
+                    "Give one formula, or leave out the other laws, --methods, --holdout and --at."
+                )
+            return _analysed(experience, law, formula, None, **shared)
+        return glmort.study.compare(
+            experience,
+            names(laws),
+            methods=names(methods) or None,
+            formula=formula[0] if formula else None,
+            holdout=holdout,
+            at=covariates(at, experience),
+            **shared,
+        )
+
+    carry_out(given, work)
+
+
+def _analysed(
+    experience: Any, law: str, formulas: Any, fix: Any, age: Any, interest: float, **model: Any
+) -> Any:
+    return glmort.study.anova(experience, law, formulas, fixed=options.fixed_values(fix), **model)
+
+
+@with_options(kinds.shared)
+def anova(
+    given: dict[str, Any],
+    law: kinds.Law = "perks",
+    formula: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="One whose terms are added in turn; or repeat it, nested."),
+    ] = None,
+    fix: inputs.Fix = None,
+) -> None:
+    """Test nested formulas by the analysis of deviance."""
+    carry_out(
+        given, lambda experience, **shared: _analysed(experience, law, formula, fix, **shared)
+    )
+
+
+@with_options(kinds.shared)
+def sensitivity(
+    given: dict[str, Any],
+    law: kinds.Law = "perks",
+    age_ranges: kinds.AgeRanges = None,
+    methods: kinds.Methods = None,
+    residual_limit: kinds.ResidualLimit = 3.0,
+    influence_limit: kinds.InfluenceLimit = 0.5,
+    formula: kinds.Formula = None,
+    fix: inputs.Fix = None,
+    at: kinds.At = None,
+) -> None:
+    """Refit a law to other ages, without outliers, and by least squares."""
+
+    def work(experience: Any, **shared: Any) -> Any:
+        return glmort.study.sensitivity(
+            experience,
+            law,
+            age_ranges=ranges(age_ranges),
+            methods=names(methods),
+            residual_limit=residual_limit,
+            influence_limit=influence_limit,
+            formula=formula,
+            fixed=options.fixed_values(fix),
+            at=covariates(at, experience),
+            **shared,
+        )
+
+    carry_out(given, work)
+
+
+@with_options(kinds.shared)
+def trends(
+    given: dict[str, Any],
+    law: kinds.Law = "perks",
+    by: kinds.Period = None,
+    forecast_to: kinds.ForecastTo = None,
+    approach: kinds.Approach = None,
+    forecast_formula: Annotated[
+        str | None, Option(metavar="TEXT", help='Forecast by this, as "~ age + I(year - 2000)".')
+    ] = None,
+    forecast_output: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the forecast rates: .csv or .xlsx.")
+    ] = None,
+    simulations: Annotated[int, Option(metavar="COUNT", help="Paths behind the fans.")] = 1000,
+    seed: Annotated[int, Option(metavar="NUMBER", help="For those paths.")] = 0,
+    method: inputs.Method = "likelihood",
+    formula: kinds.Formula = None,
+    fix: inputs.Fix = None,
+    at: kinds.At = None,
+) -> None:
+    """Follow a law's parameters over periods, and forecast them."""
+
+    def work(experience: Any, **shared: Any) -> Any:
+        past = glmort.study.trends(
+            experience,
+            law,
+            by=_period(by, experience),
+            method=method,
+            formula=formula,
+            fixed=options.fixed_values(fix),
+            at=covariates(at, experience),
+            **shared,
+        )
+        if any(
+            each is not None for each in (forecast_to, approach, forecast_formula, forecast_output)
+        ):
+            past.projection = past.forecast(
+                forecast_to,
+                approach=approach,
+                formula=forecast_formula,
+                simulations=simulations,
+                seed=seed,
+            )
+            if forecast_output is not None:
+                glmort.write(past.projection.to_frame(), forecast_output)
+        return past
+
+    carry_out(given, work, forecast_output)
+
+
+@with_options(kinds.shared)
+def study(
+    given: dict[str, Any],
+    law: kinds.Law = "perks",
+    by: kinds.Period = None,
+    laws: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="Laws to compare it with; or none.")
+    ] = None,
+    methods: kinds.Methods = None,
+    age_ranges: kinds.AgeRanges = None,
+    residual_limit: kinds.ResidualLimit = 3.0,
+    influence_limit: kinds.InfluenceLimit = 0.5,
+    holdout: kinds.Holdout = None,
+    forecast_to: kinds.ForecastTo = None,
+    approach: kinds.Approach = None,
+) -> None:
+    """Run a whole study by period: fits, comparison, trends and sensitivity."""
+
+    def work(experience: Any, **shared: Any) -> Any:
+        return glmort.study.run(
+            experience,
+            law,
+            by=_period(by, experience),
+            laws=names(laws),
+            methods=names(methods),
+            age_ranges=ranges(age_ranges),
+            residual_limit=residual_limit,
+            influence_limit=influence_limit,
+            holdout=holdout,
+            forecast_to=forecast_to,
+            approach=approach,
+            **shared,
+        )
+
+    carry_out(given, work)
+
+
+COMMANDS: list[Any] = [compare, anova, sensitivity, trends, study]

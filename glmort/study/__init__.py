@@ -1,1 +1,31 @@
-"""Comparison, sensitivity and trends of graduations."""
+"""Comparing models, sensitivity, trends and forecasts, and all of them as one study.
+
+Examples
+--------
+>>> import glmort
+>>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
+>>> glmort.study.compare(women, ["gompertz", "perks"], ages=(60, 99)).best
+'perks'
+"""
+
+from glmort.study.comparison import Comparison, compare
+from glmort.study.deviance_analysis import DevianceAnalysis, anova
+from glmort.study.forecasting import Forecast
+from glmort.study.over_time import Trends, forecast, trends
+from glmort.study.variants import Sensitivity, sensitivity
+from glmort.study.whole import Study, run
+
+__all__ = [
+    "Comparison",
+    "DevianceAnalysis",
+    "Forecast",
+    "Sensitivity",
+    "Study",
+    "Trends",
+    "anova",
+    "compare",
+    "forecast",
+    "run",
+    "sensitivity",
+    "trends",
+]

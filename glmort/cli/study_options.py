@@ -1,0 +1,138 @@
+"""The options that the study commands share, and running such a command."""
+
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import glmort
+from glmort.cli import inputs, options
+from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+
+Law = Annotated[str, Option(metavar="NAME", help="One that glmort laws lists.")]
+Methods = Annotated[
+    list[str] | None,
+    Option(
+        "--methods",
+        "--method",
+        metavar="NAMES",
+        help="Estimators, with commas between: likelihood, least_squares, "
+        "weighted_least_squares and others; or none.",
+    ),
+]
+Formula = Annotated[
+    str | None, Option(metavar="TEXT", help='The linear predictor, such as "~ age + sex".')
+]
+At = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="A formula's covariate, for the values. Repeatable."),
+]
+Period = Annotated[
+    str | None, Option(metavar="COLUMN", help="The column of years or periods; year by default.")
+]
+Holdout = Annotated[
+    int | None, Option(metavar="YEARS", help="Hold out so many of the oldest ages; 0 for none.")
+]
+AgeRanges = Annotated[
+    list[str] | None,
+    Option(
+        "--age-ranges",
+        "--age-range",
+        metavar="RANGES",
+        help="Other ages to fit, as 55-100,60-100; or none. By default 5 and 10 years fewer at "
+        "either end.",
+    ),
+]
+ResidualLimit = Annotated[
+    float, Option(metavar="NUMBER", help="A larger studentised residual marks an outlier.")
+]
+InfluenceLimit = Annotated[
+    float, Option(metavar="NUMBER", help="A larger Cook's distance marks an outlier.")
+]
+ForecastTo = Annotated[int | None, Option(metavar="YEAR", help="Forecast up to this year.")]
+Approach = Annotated[
+    str | None, Option(metavar="NAME", help="Forecast by time_series (the default) or formula.")
+]
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
+
+
+def shared(
+    files: inputs.Files = None,
+    ages: inputs.Ages = None,
+    where: inputs.Where = None,
+    pool: inputs.Pool = None,
+    cohorts: inputs.Cohorts = False,
+    likelihood: inputs.Likelihood = "quasipoisson",
+    open_group: Annotated[
+        bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
+    ] = False,
+    age: Annotated[
+        float | None,
+        Option("--age", metavar="AGE", help="For life expectancy and the annuity: 65, if fitted."),
+    ] = None,
+    interest: Annotated[float, Option(metavar="RATE", help="For the annuity.")] = 0.03,
+    exposure: inputs.Exposure = None,
+    age_basis: inputs.AgeBasis = None,
+    sheet: inputs.Sheets = None,
+    column: inputs.Columns = None,
+    decimal: inputs.Decimal = None,
+    encoding: inputs.Encoding = None,
+    dataset: inputs.Dataset = None,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
+    output: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the main table: .csv or .xlsx.")
+    ] = None,
+    as_json: inputs.Json = False,
+) -> None:
+    """Declare the options for the data, the values and the output."""
+
+
+def names(texts: Iterable[str] | None) -> list[str] | None:
+    """Read a repeatable list with commas, in which "none" is an empty one."""
+    if not texts:
+        return None
+    parts = [part.strip() for text in texts for part in _COMMA_OUTSIDE_BRACKETS.split(text)]
+    return [part for part in parts if part.casefold() not in ("", "none")]
+
+
+def ranges(texts: Iterable[str] | None) -> list[Any] | None:
+    """Read --age-ranges."""
+    found = names(texts)
+    return None if found is None else [options.age_range(text, "--age-ranges") for text in found]
+
+
+def covariates(texts: Iterable[str] | None, experience: Any) -> dict[str, Any]:
+    """Read each --at as a value that the data hold."""
+    found = {}
+    for name, value in options.single_values(texts, "--at", "sex=male").items():
+        column = options.column_named(name, experience.covariates)
+        found[column] = experience.select(**{column: value}).to_frame()[column].tolist()[0]
+    return found
+
+
+def carry_out(given: dict[str, Any], work: Callable[..., Any], *other_outputs: Path | None) -> None:
+    """Load the data, call `work` with them and the shared arguments, and give out the result."""
+    outputs = [given["output"], *other_outputs, given["report"]]
+    with errors_explained():
+        arguments = {name: given[name] for name in ("likelihood", "open_group", "age", "interest")}
+        arguments["ages"] = options.age_range(given["ages"], "--ages")
+        check_outputs(outputs, given["files"])
+        reading = inputs.reading(
+            *(given[name] for name in ("sheet", "column", "decimal", "encoding"))
+        )
+        conventions = {name: given[name] for name in ("exposure", "age_basis")}
+        experience = inputs.load(given["files"], given["dataset"], **conventions, **reading)
+        experience = inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
+        result = work(experience, **arguments)
+        from glmort.cli.study_records import record
+
+        printed: Any = record(result) if given["as_json"] else result.summary()
+        if given["output"] is not None:
+            glmort.write(result.to_frame(), given["output"])
+        if given["report"] is not None:
+            glmort.report(result, given["report"])
+    (show_json if given["as_json"] else show)(printed)
+    if not given["as_json"]:
+        show_written(outputs)

@@ -1,0 +1,291 @@
+"""Figures of alternative fits to the same data: comparisons and sensitivity."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from glmort._text import label
+from glmort.errors import ModelError
+from glmort.graduation import Graduation
+from glmort.plots import style
+from glmort.plots.crude import check_quantity, draw_observed, finish_scale
+from glmort.plots.style import BLUE, GREY, INK, ORANGE, legend_above, line_style, prepared
+from glmort.study import Comparison, Sensitivity, comparison_text, quantities, variants_text
+from glmort.study.basis import Basis
+from glmort.study.refitting import METHOD_TITLES, cells_of
+
+_MOST_CURVES = 6
+
+
+def require(result: Any, kind: type, maker: str) -> None:
+    """Refuse a result of another kind."""
+    if not isinstance(result, kind):
+        raise ModelError(
+            f"This figure needs the result of glmort.study.{maker}, not {type(result).__name__}."
+        )
+
+
+def quantity_title(name: str, basis: Basis) -> str:
+    """Return a quantity's name, with its units."""
+    return (quantities.TITLES | basis.titles).get(name, label(name))
+
+
+def _brief(name: str) -> str:
+    """Shorten a model's name to fit a legend."""
+    return label(name).replace("weighted_least_squares", "WLS").replace("least_squares", "LS")
+
+
+def _by_age(cells: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Return the place and the rate of each age, summed over any covariates."""
+    weighted = cells.assign(place=cells["exact_age"] * cells["exposure"], value=cells[column])
+    sums = weighted.groupby(["age", "width"])[["place", "value", "exposure"]].sum()
+    return sums[["place", "value"]].div(sums["exposure"], axis=0)
+
+
+def _draw_rates(
+    ax: Axes | None, reference: Graduation, cells: pd.DataFrame, expected: Mapping[str, Any]
+) -> Axes:
+    """Draw the cells' crude rates, and the rates that each set of expected deaths gives."""
+    binomial = reference._solution.model.binomial
+    ax = prepared(ax, style.AGE, "Probability of death" if binomial else style.HAZARD)
+    crude = _by_age(cells, "deaths")
+    draw_observed(ax, crude, log=True, label="Crude rate", markersize=3, zorder=3)
+    shown = [crude["value"]]
+    for index, (name, deaths) in enumerate(expected.items()):
+        line = _by_age(cells.assign(expected=np.asarray(deaths)), "expected")
+        lone: dict[str, Any] = {"marker": "_", "markersize": 20} if len(line) == 1 else {}
+        ax.plot(
+            line["place"],
+            line["value"],
+            linewidth=1.3,
+            label=_brief(name),
+            **line_style(index),
+            **lone,
+        )
+        shown.append(line["value"].clip(lower=crude["value"][crude["value"] > 0].min() / 3))
+    finish_scale(ax, True, np.concatenate(shown), crude["place"][crude["value"] == 0])
+    return ax
+
+
+def _draw_fits(ax: Axes | None, reference: Graduation, fits: Mapping[str, Graduation]) -> Axes:
+    cells, likelihood = cells_of(reference), reference._solution.model.likelihood
+    points = cells[reference.covariates].assign(age=cells["exact_age"])
+    expected = {
+        name: cells["exposure"] * likelihood.moments(fit.predict(points)["hazard"].to_numpy())[0]
+        for name, fit in fits.items()
+    }
+    return _draw_rates(ax, reference, cells, expected)
+
+
+def _legend(ax: Axes) -> Axes:
+    longest = max(map(len, ax.get_legend_handles_labels()[1]))
+    legend_above(ax, 3 if longest < 16 else 2 if longest < 28 else 1)
+    return ax
+
+
+def _leading(result: Comparison) -> list[str]:
+    return [name for name in result.to_frame().index if name in result][:_MOST_CURVES]
+
+
+def compared_curves(result: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot the six best models of a comparison over the crude rates, on a log scale.
+
+    Parameters
+    ----------
+    result : Comparison
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> both = glmort.study.compare(glmort.datasets.load("annuitants"), ["gompertz", "perks"])
+    >>> [line.get_label() for line in compared_curves(both, ax=Figure().subplots()).lines]
+    ['Crude rate', 'perks', 'gompertz']
+    """
+    require(result, Comparison, "compare")
+    fits = {name: result[name] for name in _leading(result)}
+    return _legend(_draw_fits(ax, result._reference, fits))
+
+
+def held_out(result: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot what the six best models predict at the oldest ages, when fitted without them.
+
+    Parameters
+    ----------
+    result : Comparison
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> both = glmort.study.compare(glmort.datasets.load("annuitants"), ["gompertz", "perks"])
+    >>> held_out(both, ax=Figure().subplots()).get_xlabel()
+    'Exact age (years), held out of the fits'
+    """
+    require(result, Comparison, "compare")
+    if result.held_out.empty:
+        raise ModelError("No model of this comparison predicts held-out ages. Give holdout=.")
+    predicted = dict(list(result.held_out.groupby("model")["expected"]))
+    ranked = [name for name in result.to_frame().index if name in predicted][:_MOST_CURVES]
+    ax = _draw_rates(
+        ax, result._reference, result._held, {name: predicted[name] for name in ranked}
+    )
+    ax.set_xlabel(f"{style.AGE}, held out of the fits")
+    return _legend(ax)
+
+
+def _name_rows(ax: Axes, names: Any) -> None:
+    ax.set_yticks(range(len(names)), [_brief(name) for name in names], parse_math=False)
+    ax.tick_params(axis="y", labelsize="small", length=0)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def compared_criteria(result: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot how far each model is behind the best, on the quasi-AIC or the AIC.
+
+    Parameters
+    ----------
+    result : Comparison
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> both = glmort.study.compare(glmort.datasets.load("annuitants"), ["gompertz", "perks"])
+    >>> compared_criteria(both, ax=Figure().subplots()).get_xlabel()
+    'Gap to the lowest quasi-AIC'
+    """
+    require(result, Comparison, "compare")
+    behind, close = result.to_frame()["behind"], comparison_text.CLOSE
+    behind = behind[np.isfinite(behind)]
+    ax = prepared(ax, f"Gap to the lowest {comparison_text.CRITERIA[result.criterion]}", "")
+    ax.axvspan(0, close, color=BLUE, alpha=0.12, linewidth=0, label=f"Within {close} of the best")
+    ax.hlines(range(len(behind)), 0, behind, color=GREY, linewidth=1)
+    ax.plot(behind, range(len(behind)), "o", color=BLUE, clip_on=False, zorder=3)
+    ax.set_xscale("symlog", linthresh=10)
+    ax.set_xlim(0, max(10, 1.5 * behind.max()))
+    powers = 10.0 ** np.arange(1, np.log10(ax.get_xlim()[1]) + 1e-9)
+    ticks = [0, *([2, 5] if len(powers) < 3 else []), *powers[:: 1 + len(powers) // 5]]
+    ax.set_xticks(ticks, [f"{tick:,.0f}" for tick in ticks])
+    _name_rows(ax, behind.index)
+    legend_above(ax)
+    return ax
+
+
+def sensitivity(result: Sensitivity, quantity: str = "annuity", *, ax: Axes | None = None) -> Axes:
+    """Plot a figure under each variant, with and without outliers, against the base's interval.
+
+    Parameters
+    ----------
+    result : Sensitivity
+    quantity : str
+        One of its `quantities`. An infinite value is marked on the edge.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> varied = glmort.study.sensitivity(glmort.datasets.load("annuitants"), "gompertz")
+    >>> sensitivity(varied, "expectation", ax=Figure().subplots()).get_xlabel()
+    'Life expectancy at 65 (years)'
+    """
+    require(result, Sensitivity, "sensitivity")
+    check_quantity(quantity, result.quantities)
+    frame, limits = result.to_frame(), result._base_limits()
+    values = frame.loc[frame["left_out"] == "", quantity]
+    cleaned = frame[quantity].reindex(values.index + variants_text.WITHOUT)
+    ends = np.array([limits.get(f"{quantity}_{end}", np.nan) for end in ("low", "high")])
+    ax, rows = prepared(ax, quantity_title(quantity, result._basis), ""), np.arange(len(values))
+    shown = np.concatenate([values, cleaned, ends])
+    shown = shown[np.isfinite(shown)]
+    if shown.size and shown.max() > 30 * shown.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+        ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 5))
+    ax.plot(shown, np.zeros(len(shown)), linestyle="none")
+    ax.set_xlim(reach := ax.get_xlim())
+    if not np.isnan(ends).any():
+        band = "95% interval of the first"
+        ax.axvspan(*ends.clip(*reach), color=BLUE, alpha=0.12, linewidth=0, label=band)
+    looks = {"All cells": (values, BLUE, "o"), "Without outliers": (cleaned, ORANGE, "s")}
+    for name, (points, colour, marker) in looks.items():
+        filled, infinite = colour if points is values else "none", np.isinf(points.to_numpy())
+        look: dict[str, Any] = {"color": colour, "markerfacecolor": filled, "linestyle": "none"}
+        if np.isfinite(points).any():
+            ax.plot(points[~infinite], rows[~infinite], marker=marker, label=name, **look)
+        if infinite.any():
+            first = "Infinite" not in ax.get_legend_handles_labels()[1]
+            edge, key = points[infinite].clip(*reach), "Infinite" if first else None
+            ax.plot(edge, rows[infinite], marker=">", clip_on=False, label=key, **look)
+    _name_rows(ax, [name + " (no fit)" * (name in result.failures) for name in values.index])
+    legend_above(ax, 2)
+    return ax
+
+
+def sensitivity_curves(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
+    """Plot each estimator's curve over the crude rates, with the outliers ringed.
+
+    Parameters
+    ----------
+    result : Sensitivity
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> varied = glmort.study.sensitivity(glmort.datasets.load("annuitants"), "gompertz")
+    >>> sensitivity_curves(varied, ax=Figure().subplots()).lines[1].get_label()
+    'GLM'
+    """
+    require(result, Sensitivity, "sensitivity")
+    frame = result.to_frame().loc[list(result)]
+    kinds, fits = variants_text.kinds(frame), {}
+    for name in [frame.index[0], *kinds["method"].index, *kinds["outliers"].index]:
+        title = METHOD_TITLES[frame["method"][name]]
+        without = variants_text.WITHOUT * bool(frame["left_out"][name])
+        fits[title[0].upper() + title[1:] + without] = result[name]
+    ax = _draw_fits(ax, result.base, fits)
+    outliers = next(iter(result._found.values()))
+    if len(outliers):
+        crude = _by_age(cells_of(result.base), "deaths")
+        rings = crude[crude.index.isin(pd.MultiIndex.from_frame(outliers[["age", "width"]]))]
+        bottom, top = ax.get_ylim()
+        heights = rings["value"].clip(lower=bottom * (top / bottom) ** 0.02)
+        name = "Age with an outlier" if result.base.covariates else "Outlier"
+        ax.plot(rings["place"], heights, "o", color=INK, fillstyle="none", markersize=9, label=name)
+    return _legend(ax)

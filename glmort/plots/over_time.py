@@ -1,0 +1,323 @@
+"""Figures of parameters and values over periods, and of forecasts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from glmort._text import label
+from glmort.plots import style
+from glmort.plots.alternatives import quantity_title, require
+from glmort.plots.crude import check_quantity
+from glmort.plots.style import BLUE, GREY, INK, legend_above, point_style, prepared
+from glmort.study import Forecast, Study, Trends, quantities, whole_text
+from glmort.study.forecasting import ALONG_COHORT, whole_number
+from glmort.study.refitting import cells_of
+
+_LEVELS, _SHADE = (0.95, 0.8, 0.5), 0.18
+_MANY_PERIODS = 30
+# Ratios matter in these, and they can span powers of ten.
+_ON_LOG_SCALE = ("a", "beta", "delta")
+_SHORT_METHODS = {"likelihood": "GLM", "weighted_least_squares": "WLS"}
+
+
+def _over_periods(ax: Axes | None, past: Trends, quantity: str) -> Axes:
+    pooled = any(isinstance(period, str) for period in past._times)
+    xlabel = "Middle year of the period" if pooled else label(past.by).capitalize()
+    ax = prepared(ax, xlabel, quantity_title(quantity, past._basis))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    ax.ticklabel_format(useOffset=False)
+    return ax
+
+
+def _scale(ax: Axes, quantity: str, values: Any, limits: Any = ()) -> tuple[float, float]:
+    """Fit the axis to the values, and to their limits unless those would dwarf them."""
+    values, limits = (np.ravel(np.asarray(each, dtype=float)) for each in (values, limits))
+    log = quantity in _ON_LOG_SCALE and not (values <= 0).any()
+    with np.errstate(all="ignore"):
+        values, limits = (np.log(each) if log else each for each in (values, limits))
+    values, limits = values[np.isfinite(values)], limits[np.isfinite(limits)]
+    if values.size and limits.size:
+        room = max(np.ptp(values), 2 * np.median(np.abs(limits - np.median(values))))
+        limits = limits.clip(values.min() - room, values.max() + room)
+    shown = np.concatenate([values, limits]) if values.size + limits.size else np.zeros(1)
+    margin = 0.06 * (np.ptp(shown) or abs(shown[0]) or 1)
+    ends = np.array([shown.min() - margin, shown.max() + margin])
+    low, high = np.exp(ends) if log else ends
+    ax.set_ylim(low, high)
+    if log and high > 12 * low:
+        style.log_scale(ax)
+        ax.set_ylim(low, high)
+    return low, high
+
+
+def _draw_points(ax: Axes, time: Any, values: Any, name: str | None, **look: Any) -> None:
+    """Draw a series on an axis that is already scaled, with infinite values on its top edge."""
+    time, values = np.asarray(time, dtype=float), np.asarray(values, dtype=float)
+    infinite = np.isposinf(values)
+    look.setdefault("linewidth", 1.1)
+    look.setdefault("markersize", 2 if len(time) > _MANY_PERIODS else 4.5)
+    ax.plot(time, np.where(infinite, np.nan, values), label=name, **look)
+    if infinite.any():
+        edge: dict[str, Any] = look | {
+            "marker": "^",
+            "markersize": 6,
+            "linestyle": "none",
+            "clip_on": False,
+        }
+        ax.plot(time[infinite], np.full(infinite.sum(), ax.get_ylim()[1]), **edge)
+        ax.set_title("\u25b2 infinite", loc="right", fontsize="small", y=1, pad=6)
+
+
+def trend(result: Trends | Study, quantity: str = "expectation", *, ax: Axes | None = None) -> Axes:
+    """Plot a parameter or value by period, with its intervals.
+
+    An infinite estimate is marked on the top edge, and a long interval runs off the axes.
+
+    Parameters
+    ----------
+    result : Trends or Study
+    quantity : str
+        One of the trends' `quantities`.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> past = glmort.study.trends(glmort.datasets.load("annuitants"), "gompertz")
+    >>> trend(past, "p", ax=Figure().subplots()).get_ylabel()
+    'p: rate of ageing (per year)'
+    """
+    past = result.trends if isinstance(result, Study) else result
+    require(past, Trends, "trends")
+    check_quantity(quantity, past.quantities)
+    frame, ax = past.to_frame(), _over_periods(ax, past, quantity)
+    limits = frame[[f"{quantity}_low", f"{quantity}_high"]].to_numpy(dtype=float).T
+    low, high = limits.clip(*_scale(ax, quantity, frame[quantity], limits))
+    name = f"{100 * (1 - past._alpha):g}% interval"
+    if len(frame) > _MANY_PERIODS:
+        ax.fill_between(frame["time"], low, high, color=BLUE, alpha=0.2, linewidth=0, label=name)
+    else:
+        ax.vlines(frame["time"], low, high, color=BLUE, alpha=0.35, linewidth=3, label=name)
+    _draw_points(ax, frame["time"], frame[quantity], "Estimate", **point_style(0))
+    legend_above(ax)
+    return ax
+
+
+def _by_period(study: Study, rows: pd.DataFrame, quantity: str) -> tuple[pd.Series, pd.Series]:
+    time = study.trends.to_frame()["time"]
+    return time, rows.set_index("period")[quantity].reindex(time.index)
+
+
+def trend_by_model(study: Study, quantity: str = "delta", *, ax: Axes | None = None) -> Axes:
+    """Plot a quantity by period under each frailty law, by GLM and by weighted least squares.
+
+    Parameters
+    ----------
+    study : Study
+    quantity : str
+        One of the `quantities` of its trends.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> study = glmort.study.run(glmort.datasets.load("annuitants"), laws=[], age_ranges=[])
+    >>> [line.get_label() for line in trend_by_model(study, ax=Figure().subplots()).lines]
+    ['perks, GLM', 'perks, WLS']
+    """
+    require(study, Study, "run")
+    check_quantity(quantity, study.trends.quantities)
+    models, main = study.models().dropna(subset=quantity), study.fits._model.law.name
+    laws = [
+        law for law in dict.fromkeys([main, *quantities.FRAILTY_LAWS]) if law in set(models["law"])
+    ]
+    models = models[models["law"].isin(laws) & models["method"].isin(_SHORT_METHODS)]
+    ax = _over_periods(ax, study.trends, quantity)
+    _scale(ax, quantity, models[quantity])
+    for method, short in _SHORT_METHODS.items():
+        other = {} if method == "likelihood" else {"linestyle": "--", "markerfacecolor": "white"}
+        for index, law in enumerate(laws):
+            if len(rows := models[(models["law"] == law) & (models["method"] == method)]):
+                look = point_style(index) | other | {"zorder": 4 - index / 10 - len(other) / 2}
+                _draw_points(ax, *_by_period(study, rows, quantity), f"{law}, {short}", **look)
+    legend_above(ax, 2)
+    return ax
+
+
+def trend_by_variant(study: Study, quantity: str = "delta", *, ax: Axes | None = None) -> Axes:
+    """Plot a quantity by period for each range of ages, with and without its outliers.
+
+    Parameters
+    ----------
+    study : Study
+    quantity : str
+        One of the `quantities` of its trends.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> portfolio = glmort.datasets.load("annuitants")
+    >>> study = glmort.study.run(portfolio, laws=[], methods=[], age_ranges=[(60, 99)])
+    >>> trend_by_variant(study, "annuity", ax=Figure().subplots()).lines[0].get_label()
+    'All ages'
+    """
+    require(study, Study, "run")
+    check_quantity(quantity, study.trends.quantities)
+    groups = whole_text.variant_groups(study).query("method == 'likelihood'")
+    ax = _over_periods(ax, study.trends, quantity)
+    _scale(ax, quantity, groups[quantity])
+    for index, (name, rows) in enumerate(groups.groupby("group", sort=False)):
+        look = point_style(index) | {"zorder": 4 - index / 10}
+        time, values = _by_period(study, rows[~rows["without"]], quantity)
+        _draw_points(ax, time, values, name.capitalize(), **look)
+        _, cleaned = _by_period(study, rows[rows["left_out"] != ""], quantity)
+        top = ax.get_ylim()[1]
+        ends = values.clip(upper=top), cleaned.clip(upper=top)
+        ax.vlines(time, *ends, color=look["color"], linewidth=0.7, linestyle=":")
+        _draw_points(ax, time, cleaned, None, **look, linestyle="none", markerfacecolor="white")
+    if (groups["left_out"] != "").any():
+        ax.plot([], [], "o", color=GREY, markerfacecolor="white", label="Without outliers")
+    legend_above(ax)
+    return ax
+
+
+def forecast(result: Forecast, quantity: str = "expectation", *, ax: Axes | None = None) -> Axes:
+    """Plot a quantity's past estimates, and its forecast as a fan.
+
+    Parameters
+    ----------
+    result : Forecast
+    quantity : str
+        One of its `quantities`. Values along a cohort have no past, and stand beside the
+        central values on each year's own rates.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> future = glmort.study.forecast(glmort.datasets.load("annuitants"), "gompertz", to=2030)
+    >>> forecast(future, "annuity", ax=Figure().subplots()).get_ylabel()
+    'Annuity of 1 a year at 65, 3%'
+    """
+    require(result, Forecast, "forecast")
+    check_quantity(quantity, result.quantities)
+    plain, past = quantity.removeprefix(ALONG_COHORT), result.trends.to_frame()
+    fans = [result.fan(quantity, alpha=1 - level) for level in _LEVELS]
+    ax, central = _over_periods(ax, result.trends, plain), fans[0]["central"]
+    ax.set_xlabel("Year")
+    ends = _scale(ax, plain, np.concatenate([past[plain], central]), fans[0][["low", "high"]])
+    for rank, (level, fan) in enumerate(zip(_LEVELS, fans, strict=True)):
+        low, high = fan[["low", "high"]].clip(*ends).to_numpy().T
+        ax.fill_between(result.years, low, high, color=BLUE, alpha=_SHADE, linewidth=0)
+        shade = 1 - (1 - _SHADE) ** (rank + 1)  # The bands overlap.
+        ax.fill_between(
+            [], [], [], color=BLUE, alpha=shade, linewidth=0, label=f"{level:.0%} limits"
+        )
+    _draw_points(ax, past["time"], past[plain], "Fitted", color=INK, marker="o")
+    if plain != quantity:
+        ax.plot(
+            result.fan(plain)["central"], "--", color=INK, linewidth=1, label="Each year's rates"
+        )
+    name = "Forecast" if plain == quantity else "Along the cohort"
+    _draw_points(ax, result.years, central, name, color=BLUE, linewidth=1.6)
+    legend_above(ax)
+    return ax
+
+
+def forecast_rates(
+    result: Forecast, ages: Sequence[int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot the hazard at a few ages: crude rates, and the forecast with its 95% limits.
+
+    Parameters
+    ----------
+    result : Forecast
+    ages : list of int, optional
+        Each is the year from that exact age. By default four, spread over the fitted range.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> import glmort
+    >>> from matplotlib.figure import Figure
+    >>> future = glmort.study.forecast(glmort.datasets.load("annuitants"), "gompertz", to=2030)
+    >>> forecast_rates(future, [70, 90], ax=Figure().subplots()).get_yscale()
+    'log'
+    """
+    require(result, Forecast, "forecast")
+    past, future = result.trends, result.to_frame()
+    low, high = result._fitted_ages
+    step = 5 if high - low >= 20 else 1
+    usual = np.unique((np.linspace(low, high, 9)[1::2] / step).round() * step)
+    wanted = np.ravel(usual if ages is None else ages).tolist()
+    chosen = [whole_number("An age", age, *result.ages[[0, -1]]) for age in wanted]
+    cells = pd.concat(
+        cells_of(fit).assign(time=past._times[key]) for key, fit in past._fitted.items()
+    )
+    if past.fits._model.binomial:
+        cells["exposure"] -= cells["deaths"] / 2
+    cells["crude"] = cells.get("rate", cells["deaths"] / cells["exposure"])
+    ax, shown, empty = prepared(ax, "Year", style.HAZARD), [], []
+    for index, age in enumerate(chosen):
+        look, rows = point_style(index), future[future["age"] == age]
+        seen = cells[(cells["age"] == age) & (cells["width"] == 1)]
+        fitted = [fit.hazard(age + 0.5) for fit in past._fitted.values()]
+        some, limits = seen["crude"] > 0, -np.log1p(-rows[["q_low", "q_high"]].clip(upper=1 - 1e-9))
+        ax.plot(
+            seen["time"][some],
+            seen["crude"][some],
+            linestyle="none",
+            markersize=3,
+            label=f"Age {age}",
+            **look,
+        )
+        ax.plot(
+            [past._times[key] for key in past._fitted], fitted, color=look["color"], linewidth=0.8
+        )
+        ax.plot(rows["year"], rows["hazard"], "--", color=look["color"])
+        ax.fill_between(
+            rows["year"], *limits.to_numpy().T, color=look["color"], alpha=_SHADE, linewidth=0
+        )
+        shown += [*seen["crude"], *fitted, *rows["hazard"]]
+        empty += seen["time"][~some].tolist()
+    ax.plot([], [], color=GREY, linewidth=0.8, label="Fitted")
+    ax.plot([], [], "--", color=GREY, label="Forecast, 95% limits")
+    style.log_scale(ax, shown)
+    style.mark_no_deaths(ax, empty)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    legend_above(ax)
+    return ax

@@ -1,0 +1,97 @@
+"""The life expectancy and annuity by which a study measures what matters."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from glmort import tables
+from glmort._text import assignments, label
+from glmort.errors import GlmortError, ModelError
+from glmort.graduation import Graduation, summary
+from glmort.study.findings import Layout, decimals
+from glmort.study.refitting import age_span, cells_of
+
+USUAL_AGE, OLDEST_AGE = 65.0, 120
+FIGURES = ("expectation", "annuity")
+
+
+@dataclass(frozen=True)
+class Basis:
+    """An exact age, a rate of interest, and a value of each covariate."""
+
+    age: float
+    interest: float
+    at: dict[str, Any]
+
+    @classmethod
+    def suiting(
+        cls, fit: Graduation, age: Any, interest: Any, at: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Check the arguments. By default, take the fitted age nearest 65, in the main series."""
+        if age is None:
+            age = math.ceil(np.clip(USUAL_AGE, *age_span(cells_of(fit))))
+        if not (isinstance(age, Real) and 0 <= float(age) < OLDEST_AGE):
+            raise ModelError(f"age is {label(age)}. Give one age to value at, below {OLDEST_AGE}.")
+        if not (isinstance(interest, Real) and abs(float(interest)) < 1):
+            raise ModelError(f"interest is {label(interest)}. Give a yearly rate, as 0.03 for 3%.")
+        at = {**summary.largest_series(fit._solution), **(at or {})}
+        fit.at(**at)
+        return cls(float(age), float(interest), at)
+
+    def values(self, fit: Graduation, alpha: float | None = None) -> dict[str, Any]:
+        """Return both figures, with their intervals if `alpha` is given, and why any is NaN."""
+        measures = {
+            "expectation": lambda curve: tables.expectation(curve, self.age),
+            "annuity": lambda curve: tables.annuity(curve, self.age, self.interest),
+        }
+        found: dict[str, Any] = {}
+        for name, measure in measures.items():
+            try:
+                if alpha is None:
+                    found[name] = measure(fit.at(**self.at))
+                else:
+                    ends = fit.interval_for(measure, alpha=alpha, **self.at)
+                    found[name] = ends["estimate"]
+                    found |= {f"{name}_{end}": ends[end] for end in ("low", "high")}
+            except GlmortError as error:
+                found |= {name: math.nan, "unvalued": str(error)}
+        return found
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """Each figure's name, with its units."""
+        return {
+            "expectation": f"Life expectancy at {self.age:g} (years)",
+            "annuity": f"Annuity of 1 a year at {self.age:g}, {100 * self.interest:g}%",
+        }
+
+    @property
+    def layout(self) -> Layout:
+        """The figures' columns in a table."""
+        return {
+            "expectation": (f"e({self.age:g})", decimals(3)),
+            "annuity": ("Annuity", decimals(3)),
+        }
+
+    def __str__(self) -> str:
+        at = f"; {assignments(self.at)}" if self.at else ""
+        return (
+            f"life expectancy and an annuity of 1 a year in advance, from exact age {self.age:g}, "
+            f"at {100 * self.interest:g}%{at}"
+        )
+
+
+def unvalued_notes(rows: Mapping[Any, dict[str, Any]]) -> list[str]:
+    """Take out of each row the reason that its figures are missing, and say each reason once."""
+    reasons: dict[str, list[str]] = {}
+    for name, row in rows.items():
+        if "unvalued" in row:
+            reasons.setdefault(row.pop("unvalued"), []).append(label(name))
+    return [
+        f"A life expectancy or annuity is missing for {'; '.join(names)}. {reason}"
+        for reason, names in reasons.items()
+    ]

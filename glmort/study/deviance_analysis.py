@@ -1,0 +1,246 @@
+"""`anova`: the analysis of deviance of nested formulas."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from glmort._text import label, p_value, progress
+from glmort.errors import DataError, ModelError
+from glmort.graduation import Graduation
+from glmort.graduation.formula import read_formula
+from glmort.study.findings import Findings, Layout, Table, count, decimals, joined, tabulated
+from glmort.study.nesting import upper_tail
+from glmort.study.refitting import Setup, as_list, cells_of, data_facts, refuse_options
+from glmort.study.scores import Yardstick
+
+_PURPOSE = "An analysis of deviance"
+_LEVEL = 0.05
+
+
+def _terms(formula: str) -> list[Any]:
+    return list(patsy.ModelDesc.from_formula(formula).rhs_termlist)
+
+
+def _term_by_term(formula: str, known: list[str]) -> list[str]:
+    """Return formulas that add one term each: age first, as a law needs it, then by degree."""
+    terms = _terms(formula)
+    start = "~ " if patsy.INTERCEPT in terms else "~ 0 + "
+    rest = sorted(filter(lambda term: term.factors, terms), key=lambda term: len(term.factors))
+    names = [term.name() for term in rest]
+    of_age = [name for name in names if not read_formula(name, known).covariates][:1]
+    names = of_age + [name for name in names if name not in of_age]
+    return [start + " + ".join(names[:end]) for end in range(1, len(names) + 1)]
+
+
+def _on_cells_of(formula: str, covariates: list[str]) -> str:
+    """Return the same model, naming every covariate so that no rows are summed over one."""
+    named = "".join(f"Q({name!r}) - Q({name!r}) + " for name in covariates)
+    return f"~ {named}{formula.removeprefix('~ ')}"
+
+
+def _is_within(simpler: Graduation, larger: Graduation) -> bool:
+    """Say whether the larger design can give every predictor that the simpler can."""
+    solution = larger._solution
+    covariates = {name: solution.cells[name].to_numpy() for name in larger.covariates}
+    inner = simpler._solution.design.matrix(solution.exact_age, covariates)
+    basis = np.linalg.qr(solution.matrix / np.linalg.norm(solution.matrix, axis=0)).Q
+    left = inner - basis @ (basis.T @ inner)
+    return bool((np.linalg.norm(left, axis=0) <= 1e-7 * np.linalg.norm(inner, axis=0)).all())
+
+
+class DevianceAnalysis(Findings):
+    """Nested formulas, each tested against the one before. `anova` makes one.
+
+    Attributes
+    ----------
+    dispersion : float
+        That of the largest model under quasi-likelihood, and otherwise 1.
+    conclusions, notes : tuple of str
+
+    Examples
+    --------
+    >>> import glmort
+    >>> portfolio = glmort.datasets.load("annuitants")
+    >>> anova(portfolio, "perks", "~ age + sex + duration").to_frame()["added"].tolist()
+    ['age', 'sex', 'duration']
+    """
+
+    def __init__(self, setup: Setup, formulas: list[str]) -> None:
+        known = setup.experience.covariates
+        used = {formula: read_formula(formula, known).covariates for formula in formulas}
+        covariates = as_list([name for names in used.values() for name in names])
+        fits = {}
+        for formula in progress(formulas, "formulas"):
+            # As it is written first, so that any error quotes it so.
+            fits[formula] = setup.changed(formula=formula).fit()
+            if len(used[formula]) < len(covariates):
+                fits[formula] = setup.changed(formula=_on_cells_of(formula, covariates)).fit()
+        fits = dict(sorted(fits.items(), key=lambda item: -item[1].df_resid))
+        for simpler, larger in pairwise(fits):
+            if not _is_within(fits[simpler], fits[larger]):
+                raise ModelError(
+                    f"{simpler!r} is not a special case of {larger!r}, so no test holds. Give "
+                    "formulas that each add to the one before."
+                )
+        self._largest = list(fits.values())[-1]
+        model = self._largest._solution.model
+        self.title = f"Analysis of deviance, {model.law.title}"
+        self.dispersion, self._origin = self._largest.scale, self._largest._solution.origin
+        self._frame = self._tested(fits)
+        self.options = setup.options | {"formulas": list(fits)}
+        self.options.pop("formula", None)
+        self.notes = self._origin.notes
+
+    def _tested(self, fits: dict[str, Graduation]) -> pd.DataFrame:
+        yardstick, model = Yardstick(self._largest), self._largest._solution.model
+        frame = pd.DataFrame([yardstick.score(fit) for fit in fits.values()])
+        terms = [[term.name() for term in _terms(formula) if term.factors] for formula in fits]
+        added = [
+            " + ".join(name for name in now if name not in before)
+            for before, now in pairwise([[], *terms])
+        ]
+        df, fall = frame["parameters"].diff(), -frame["deviance"].diff().clip(upper=0)
+        scaled = (fall / self.dispersion).where(df > 0)
+        df_resid = self._largest.df_resid if model.overdispersed else None
+        return pd.DataFrame({"formula": list(fits), "added": added}).assign(
+            **frame[["parameters", "df_resid", "deviance", "aic", "bic"]],
+            qaic=2 * frame["parameters"] - 2 * frame["llf"] / np.fmax(self.dispersion, 1),
+            df=df,
+            fall=fall + 0.0,
+            statistic=scaled / df if model.overdispersed else scaled,
+            p_value=[
+                upper_tail(value, freed, df_resid) if freed > 0 else np.nan
+                for value, freed in zip(scaled, df, strict=True)
+            ],
+            status=[fit.status for fit in fits.values()],
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each formula, the simplest first.
+
+        Returns
+        -------
+        DataFrame
+            Columns formula, added, parameters, df_resid, deviance, aic, bic and qaic; then,
+            against the row before, df, the fall in deviance, statistic (F under
+            quasi-likelihood, otherwise chi-square) and p_value; and status.
+        """
+        return self._frame.copy()
+
+    def _facts(self) -> dict[str, str]:
+        return data_facts(self._largest)
+
+    def _conclusions(self) -> Iterator[str]:
+        tested = self._frame.dropna(subset="p_value")
+        if len(helping := tested["added"][tested["p_value"] < _LEVEL]):
+            yield f"At the 5% level, the fit is improved by adding {joined(helping)}."
+        if len(idle := tested["added"][tested["p_value"] >= _LEVEL]):
+            yield f"At the 5% level, the data show no need for {joined(idle)}."
+        if tested.empty:
+            yield "No step can be tested: it adds no parameter, or leaves no degree of freedom."
+
+    def _tables(self) -> list[Table]:
+        overdispersed = self._largest._solution.model.overdispersed
+        layout: Layout = {
+            "added": ("Added", None),
+            "df_resid": ("Residual df", count),
+            "deviance": ("Deviance", decimals(2)),
+            "df": ("df", count),
+            "fall": ("Fall", decimals(2)),
+            "statistic": ("F" if overdispersed else "Chi-square", decimals(2)),
+            "p_value": ("p-value", p_value),
+            **({"qaic": ("Quasi-AIC", decimals(1))} if overdispersed else {}),
+            **({} if overdispersed else {"aic": ("AIC", decimals(1))}),
+            "status": ("Status", None),
+        }
+        caption = "Each row is tested against the one before, so the order of the terms matters."
+        caption += f" The dispersion is {self.dispersion:.4g}." * overdispersed
+        return [tabulated("Analysis of deviance", self._frame, layout, caption)]
+
+
+def _sums_to(fine: Graduation, coarse: Graduation) -> bool:
+    """Say whether one fit's cells add up to another's."""
+    if not set(coarse.covariates) <= set(fine.covariates):
+        return False
+    keys = [*sorted(coarse.covariates), "age", "width"]
+    sums, cells = (
+        cells_of(fit).groupby(keys, observed=True)[["deaths", "exposure"]].sum()
+        for fit in (fine, coarse)
+    )
+    return sums.index.equals(cells.index) and np.allclose(sums, cells, rtol=1e-9, atol=0)
+
+
+def _from_fits(fits: list[Graduation]) -> tuple[Setup, list[str]]:
+    largest = max(fits, key=lambda fit: len(fit.covariates))
+    models = [fit._solution.model for fit in fits]
+    kinds = [(m.law.name, m.likelihood_name, m.method.name, m.options["fixed"]) for m in models]
+    if any(kind != kinds[0] for kind in kinds) or models[0].method.loss:
+        raise ModelError(
+            "The fits must be by one likelihood, and differ only in their formulas. To set laws "
+            "or estimators side by side, use compare."
+        )
+    if not all(_sums_to(largest, fit) for fit in fits):
+        raise DataError(
+            "The fits are not to the same data, or their formulas are not nested. Fit the same "
+            "rows and ages, with formulas that each add to the one before."
+        )
+    return Setup.of_fit(largest, _PURPOSE), [
+        m.formula.text if m.formula else "~ age" for m in models
+    ]
+
+
+def anova(
+    data: Any,
+    law: Any = None,
+    formulas: str | Sequence[str] | None = None,
+    *,
+    ages: tuple[float, float] | None = None,
+    likelihood: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    open_group: bool = False,
+) -> DevianceAnalysis:
+    """Test nested formulas on the same cells, with the link's parameters refitted for each.
+
+    Parameters
+    ----------
+    data : Experience, DataFrame, Graduation or list of Graduation
+        Finished fits take no other argument.
+    law : str or MortalityLink, optional
+        Perks by default.
+    formulas : str or list of str
+        Nested formulas, or one whose terms are added in turn, starting with age.
+    ages, likelihood, fixed, open_group
+        As in `glmort.graduate`.
+
+    Returns
+    -------
+    DevianceAnalysis
+
+    Examples
+    --------
+    >>> import glmort
+    >>> portfolio = glmort.datasets.load("annuitants")
+    >>> anova(portfolio, "perks", ["~ age", "~ age + sex"]).conclusions
+    ('At the 5% level, the fit is improved by adding sex.',)
+    """
+    options = {"ages": ages, "likelihood": likelihood, "fixed": fixed, "open_group": open_group}
+    fits = data if isinstance(data, list | tuple) else [data]
+    if fits and all(isinstance(fit, Graduation) for fit in fits):
+        refuse_options(law=law, formulas=formulas, **options)
+        setup, given = _from_fits(list(fits))
+    else:
+        setup = Setup.of_data(data, _PURPOSE, law="perks" if law is None else law, **options)
+        given = [] if formulas is None else as_list(formulas)
+    known = setup.experience.covariates
+    texts = as_list([read_formula(formula, known).text for formula in given])
+    texts = _term_by_term(texts[0], known) if len(texts) == 1 else texts
+    if len(texts) < 2:
+        raise ModelError(
+            f"There is nothing to test in {label(given[0]) if given else 'no formula'}. Give "
+            'nested formulas, or one of several terms, such as "~ age + sex".'
+        )
+    return DevianceAnalysis(setup, texts)

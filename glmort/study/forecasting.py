@@ -1,0 +1,255 @@
+"""A projected law: its tables, and fans of what they give."""
+
+import math
+from collections.abc import Iterator
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, label, listed
+from glmort._types import Array
+from glmort.diagnostics.battery import check_alpha
+from glmort.errors import DataError, ModelError
+from glmort.study import periods
+from glmort.study.basis import FIGURES, OLDEST_AGE
+from glmort.study.findings import Findings, Table
+from glmort.study.paths import ParameterWalk, TimeInFormula
+from glmort.study.refitting import age_span, cells_of
+from glmort.tables import LifeTable
+
+if TYPE_CHECKING:
+    from glmort.study.over_time import Trends
+
+APPROACHES = ("time_series", "formula")
+_USUAL_YEARS, _MOST_YEARS = 20, 150
+_LEAST_PERIODS, _FEW_PERIODS = 4, 10
+_SIMULATIONS = (100, 20_000)
+ALONG_COHORT = "cohort_"
+
+
+def whole_number(name: str, value: Any, low: float, high: float) -> int:
+    """Refuse anything but a whole number in a range."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not (whole and low <= value <= high):
+        raise ModelError(f"{name} is {label(value)}. Give a whole number from {low} to {high}.")
+    return int(value)
+
+
+def _check(trends: "Trends", approach: str, formula: str | None) -> None:
+    model = trends.fits._model
+    if approach not in APPROACHES:
+        raise ModelError(f"Unknown approach {approach!r}. Choose from: {listed(APPROACHES)}.")
+    if formula is not None and approach != "formula":
+        raise ModelError("A time series takes no formula. Leave out one or the other.")
+    if model.law.link is None or model.formula:
+        raise ModelError(
+            "A forecast needs a law that is a link, such as perks, fitted to each period with no "
+            "formula. Select one group of lives, and choose such a law."
+        )
+    if trends.by == "cohort":
+        raise ModelError("A forecast runs over calendar years, not cohorts. Give data by year.")
+    if len(trends._fitted) < _LEAST_PERIODS:
+        raise DataError(
+            f"There are fits to {counted(len(trends._fitted), 'period')}, and a forecast needs "
+            f"{_LEAST_PERIODS}. Give more years, or pool them into shorter periods."
+        )
+    if len(set(trends._times.values())) < len(trends._times):
+        raise DataError("Two periods have the same middle year. Give periods that do not overlap.")
+
+
+@np.errstate(all="ignore")
+def _values(hazard: Array, interest: float) -> dict[str, Array]:
+    """Value each column of hazards by age, of which the last holds for ever after."""
+    hazard = hazard.clip(1e-12, 1e3)
+    alive = np.exp(hazard - hazard.cumsum(axis=0))
+    years = np.vstack([-np.expm1(-hazard[:-1]) / hazard[:-1], 1 / hazard[-1]])
+    paid = alive / (1 + interest) ** np.arange(len(hazard))[:, None]
+    paid[-1] /= (1 - np.exp(-hazard[-1]) / (1 + interest)).clip(1e-12)
+    return {"expectation": (alive * years).sum(axis=0), "annuity": paid.sum(axis=0)}
+
+
+def _limits(paths: Array, alpha: float) -> Array:
+    """Return the central path, and the limits of the simulated ones."""
+    check_alpha(alpha)
+    # No interpolation, since a parameter may be infinite.
+    ends = np.quantile(paths[:, 1:], [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf")
+    return np.column_stack([paths[:, 0], *ends])
+
+
+class Forecast(Findings):
+    """A law projected year by year. `forecast` and `Trends.forecast` make one.
+
+    Tables run to an open age 120, with the hazard at the middle of each age held through it.
+
+    Attributes
+    ----------
+    trends : Trends
+        The past that it continues.
+    approach : str
+    years, ages : ndarray
+    quantities : list of str
+        What `fan` can give.
+    conclusions, notes : tuple of str
+
+    Examples
+    --------
+    >>> import glmort
+    >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
+    >>> future = glmort.study.forecast(women, "gompertz", ages=(60, 99), to=2030)
+    >>> list(future.fan("annuity")), future.table(cohort=1955)
+    (['central', 'low', 'high'], <LifeTable: Gompertz forecast for those born in 1955; ages 65 ...>)
+    """
+
+    def __init__(
+        self,
+        trends: "Trends",
+        to: int | None,
+        approach: str | None,
+        formula: str | None,
+        simulations: int,
+        seed: int,
+    ) -> None:
+        usual = APPROACHES[formula is not None]
+        self.approach = usual if approach is None else str(approach).lower().replace("-", "_")
+        _check(trends, self.approach, formula)
+        self.trends, self._basis, self._origin = trends, trends._basis, trends._origin
+        self._law = trends.fits._model.law.title
+        self.title = f"{self._law} forecast"
+        period, fit = list(trends._fitted.items())[-1]
+        last = math.floor(periods.years_of(period, trends.by)[1])
+        to = last + _USUAL_YEARS if to is None else to
+        to = whole_number("The last year of the forecast", to, last + 1, last + _MOST_YEARS)
+        self._age = whole_number(
+            "The age at which a forecast values", self._basis.age, 0, OLDEST_AGE - 1
+        )
+        self._fitted_ages = age_span(cells_of(fit))
+        self.years = np.arange(last + 1, to + 1)
+        self.ages = np.arange(min(math.floor(self._fitted_ages[0]), self._age), OLDEST_AGE + 1)
+        # A cohort outlives the last year.
+        years = np.arange(last + 1, to + len(self.ages))
+        draws = (
+            whole_number("simulations", simulations, *_SIMULATIONS),
+            whole_number("seed", seed, 0, 2**63),
+        )
+        self._paths: Any = (
+            TimeInFormula(trends, formula, years, *draws)
+            if self.approach == "formula"
+            else ParameterWalk(trends, years, *draws)
+        )
+        self._valued = self._value_paths()
+        self.quantities = [*self._paths.names, *self._valued]
+        self.options = trends.options | {"to": to, "approach": self.approach, "formula": formula}
+        self.options |= {"simulations": simulations, "seed": seed}
+        beyond = f"Tables run the law on from age {self._fitted_ages[1]:g} to {OLDEST_AGE}."
+        self.notes = tuple(dict.fromkeys([*trends._notes, *self._paths.notes, beyond]))
+
+    def _hazard(self, ages: Array, years: Any) -> Array:
+        hazard = self._paths.hazard(ages + 0.5, np.broadcast_to(years, ages.shape))
+        if not (hazard[:, 0] > 0).all() or not np.isfinite(hazard[:, 0]).all():
+            raise ModelError(
+                "The forecast has no valid hazard at some ages and years. Use a simpler formula, "
+                "or a nearer last year."
+            )
+        return np.nan_to_num(hazard, nan=1e3)
+
+    def _value_paths(self) -> dict[str, Array]:
+        ages = self.ages[self.ages >= self._age]
+        valued: dict[str, Array] = {}
+        for prefix, later in (("", 0), (ALONG_COHORT, ages - self._age)):
+            yearly = [
+                _values(self._hazard(ages, year + later), self._basis.interest)
+                for year in self.years
+            ]
+            valued |= {prefix + name: np.array([each[name] for each in yearly]) for name in FIGURES}
+        return valued
+
+    def fan(self, quantity: str = "expectation", *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a quantity's central path, with prediction limits at level ``1 - alpha``.
+
+        Parameters
+        ----------
+        quantity : str
+            "expectation" or "annuity", on each year's own rates; "cohort_expectation" or
+            "cohort_annuity", for a life who goes on to meet later years' rates; or, for a time
+            series, one of the law's parameters.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            Columns central, low and high, by year.
+        """
+        if quantity not in self.quantities:
+            raise ModelError(
+                f"There is no fan of {quantity!r}. Choose from: {listed(self.quantities)}."
+            )
+        valued = self._valued.get(quantity)
+        paths = self._paths.parameter(quantity, self.years) if valued is None else valued
+        index = pd.Index(self.years, name="year")
+        return pd.DataFrame(_limits(paths, alpha), index, ["central", "low", "high"])
+
+    def _rates(self, year: int, alpha: float) -> pd.DataFrame:
+        hazards = _limits(self._hazard(self.ages, year), alpha)
+        q = dict(zip(("q", "q_low", "q_high"), -np.expm1(-hazards.T), strict=True))
+        return pd.DataFrame({"year": year, "age": self.ages, "hazard": hazards[:, 0], **q})
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return year, age, the central hazard and q, and q_low and q_high at ``1 - alpha``."""
+        return pd.concat(
+            [self._rates(year, alpha) for year in self.years.tolist()], ignore_index=True
+        )
+
+    def table(self, year: int | None = None, *, cohort: int | None = None) -> LifeTable:
+        """Return the central life table of one calendar year, or of those born in one.
+
+        A cohort is aged x in the year ``cohort + x``; its table starts when the forecast does.
+        """
+        if (year is None) == (cohort is None):
+            raise ModelError("Give either a year or a cohort.")
+        first, last, ages = int(self.years[0]), int(self.years[-1]), self.ages
+        if cohort is None:
+            years: Any = whole_number("year", year, first, last)
+            name = str(years)
+        else:
+            cohort = whole_number("cohort", cohort, first - OLDEST_AGE + 1, last - int(ages[0]))
+            ages = ages[cohort + ages >= first]
+            years, name = cohort + ages, f"those born in {cohort}"
+        rates = pd.Series(self._hazard(ages, years)[:, 0], ages)
+        table = LifeTable.from_m(rates, open_last=True, name=f"{self.title} for {name}")
+        table._files = self._origin.files
+        return table
+
+    def _facts(self) -> dict[str, str]:
+        return self.trends._facts() | {"Forecast": self._paths.description}
+
+    def _conclusions(self) -> Iterator[str]:
+        first, last = self.years[[0, -1]]
+        years, annuity = self.fan().loc[last], self.fan("cohort_annuity").loc[first]
+        yield (
+            f"Forecast by {self.approach.replace('_', ' ')}, life expectancy at {self._age} on the "
+            f"rates of {last} is {years['central']:.2f} years (95% limits {years['low']:.2f} to "
+            f"{years['high']:.2f})."
+        )
+        yield (
+            f"With the forecast changes, the annuity for a life aged {self._age} in {first} is "
+            f"{annuity['central']:.3f} ({annuity['low']:.3f} to {annuity['high']:.3f}), against "
+            f"{self.fan('annuity')['central'][first]:.3f} on that year's rates alone."
+        )
+        if (count := len(self.trends._fitted)) < _FEW_PERIODS:
+            yield f"The forecast rests on only {count} periods, so its trend and limits are rough."
+
+    def _tables(self) -> list[Table]:
+        shown = [year for year in self.years if year % 5 == 0 or year in self.years[[0, -1]]]
+        found = []
+        for prefix, title in (("", "on each year's rates"), (ALONG_COHORT, "along each cohort")):
+            rows = [["Year", f"e({self._age})", "95% limits", "Annuity", "95% limits"]]
+            fans = [self.fan(prefix + name) for name in FIGURES]
+            for year in shown:
+                rows.append([str(year)])
+                for central, low, high in (fan.loc[year] for fan in fans):
+                    rows[-1] += [f"{central:.3f}", f"{low:.3f} to {high:.3f}"]
+            caption = f"For a life aged {self._age} in that year." if prefix else ""
+            found.append(Table(f"Forecast {title}", rows, "<>>>>", caption))
+        return found

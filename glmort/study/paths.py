@@ -1,0 +1,137 @@
+"""Simulated futures of a law. The first path of each set is the central one."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from glmort._text import label
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.graduation import graduate, graduate_each
+from glmort.graduation.formula import read_formula
+
+if TYPE_CHECKING:
+    from glmort.study.over_time import Trends
+
+_KEPT_OPTIONS = ("law", "ages", "method", "likelihood", "fixed", "open_group")
+
+
+def random_walk(times: Array, series: Array, years: Array, count: int, seed: int) -> Array:
+    """Continue the columns of `series` jointly, with drift, to give (year, path, column).
+
+    The drift and the size of the steps are uncertain too, so that any combination of the columns
+    has Student's prediction interval.
+    """
+    gaps, span, random = np.diff(times)[:, None], np.ptp(times), np.random.default_rng(seed)
+    drift, freedom = (series[-1] - series[0]) / span, len(gaps) - 1
+    surprises = (np.diff(series, axis=0) - gaps * drift) / np.sqrt(gaps * freedom)
+    root, ahead = np.linalg.qr(surprises).R, (years - times[-1])[:, None, None]
+    size = np.sqrt(freedom / random.chisquare(freedom, (count, 1)))
+    drift_error = random.standard_normal((count, len(root))) / np.sqrt(span)
+    steps = random.standard_normal((len(years), count, len(root)))
+    walked = (steps * np.sqrt(np.diff(ahead, axis=0, prepend=0))).cumsum(axis=0)
+    departures = (size * (walked + ahead * drift_error)) @ root
+    return series[-1] + ahead * drift + np.pad(departures, [(0, 0), (1, 0), (0, 0)])
+
+
+class ParameterWalk:
+    """The link's parameters, and the level and slope of eta, as one random walk with drift."""
+
+    description = "the parameters walk jointly at random, with drift, from the last period's fit"
+
+    def __init__(self, trends: "Trends", years: Array, count: int, seed: int) -> None:
+        fits, notes = trends._fitted, []
+        model = trends.fits._model
+        if model.law.name == "gompertz_ig" and model.free_links:
+            # Its kappa leaps between 0 and infinity, and takes the other parameters with it.
+            kappa = float(np.median([fit._solution.theta[0] for fit in fits.values()]))
+            options = {name: trends.options[name] for name in _KEPT_OPTIONS}
+            options["fixed"] = options["fixed"] | {"kappa": kappa}
+            held = graduate_each(trends.fits._experience, by=trends.by, **options)
+            fits = {key: held[key] for key in fits}
+            notes.append(f"The forecast holds kappa at its median over the periods, {kappa:.4g}.")
+        self._last, self._first_year = list(fits.values())[-1], years[0]
+        times = np.array([trends._times[key] for key in fits])
+        series = np.array([fit._solution.values for fit in fits.values()])
+        self._values = random_walk(times, series, years, count, seed)
+        for index, parameter in enumerate(model.link.parameters):
+            paths = self._values[:, :, index]
+            beyond = (paths < parameter.lower) | (paths > parameter.upper)
+            if beyond.any():
+                central = f", the central one from {years[beyond[:, 0].argmax()]}" * bool(
+                    beyond[:, 0].any()
+                )
+                notes.append(
+                    f"{parameter.label} is held at its bound wherever a path passes it. By"
+                    f" {years[-1]}, the last year that a cohort needs,"
+                    f" {beyond.any(axis=0).mean():.0%} of paths have{central}."
+                )
+            paths[:] = paths.clip(parameter.lower, parameter.upper)
+        self.notes, self.names = notes, list(self._last.params.index)
+
+    @np.errstate(all="ignore")
+    def hazard(self, age: Array, year: Array) -> Array:
+        """Return (point, path) for pairs of an exact age and a year."""
+        model, values = self._last._solution.model, self._values[year - self._first_year]
+        eta = values[..., -2] + values[..., -1] * (age[:, None] - model.line.origin)
+        return model.link.hazard(eta, *np.moveaxis(values[..., :-2], -1, 0))
+
+    def parameter(self, name: str, years: Array) -> Array:
+        """Return (year, path) for one of the law's own parameters."""
+        values = self._values[years - self._first_year]
+        flat = values.reshape(-1, values.shape[2])
+        reported, _ = self._last._solution.model.reported(flat, np.zeros((*flat.shape, 0)))
+        return reported[:, self.names.index(name)].reshape(values.shape[:2])
+
+
+def _usual_formula(trends: "Trends") -> str:
+    time = trends.by if trends.by.isidentifier() else f"Q({trends.by!r})"
+    cells = list(trends._fitted.values())[-1].fitted
+    return f"~ I(age - {cells['age'].median():.0f}) * I({time} - {max(trends._times.values()):g})"
+
+
+class TimeInFormula:
+    """One fit to all periods, with a random walk about it as rough as the past one."""
+
+    names: tuple[str, ...] = ()
+
+    def __init__(
+        self, trends: "Trends", formula: str | None, years: Array, count: int, seed: int
+    ) -> None:
+        source, self._by = trends.fits._experience, trends.by
+        formula = _usual_formula(trends) if formula is None else formula
+        if read_formula(formula, source.covariates).covariates != (self._by,):
+            raise ModelError(
+                f"The formula of a forecast uses age and {label(self._by)}, and no other column. "
+                f'Write it like "{_usual_formula(trends)}".'
+            )
+        frame = source._frame.assign(
+            **{self._by: source._frame[self._by].map(trends._times).astype(float)}
+        )
+        options = {name: trends.options[name] for name in _KEPT_OPTIONS}
+        self.fit = graduate(source._remade(frame, []), formula=formula, **options)
+        self.description = f"one fit to all periods, {formula}"
+        self.notes, self._first_year = list(self.fit.notes), years[0]
+        times, departure = self._departures()
+        walk = random_walk(times, departure[:, None], years, count, seed)[:, :, 0]
+        normal = np.random.default_rng([seed, 1]).standard_normal((len(self.fit.params) + 2, count))
+        normal = np.pad(normal, [(0, 0), (1, 0)])
+        self._shock = walk - walk[:, :1] + np.sqrt(np.mean(departure**2)) * normal[-1]
+        self._error = np.sqrt(self.fit.scale) * normal[: self.fit._solution.estimates.root.shape[2]]
+
+    def _departures(self) -> tuple[Array, Array]:
+        """Return each period's time, and the logarithm of its actual over expected deaths."""
+        cells, model = self.fit._solution.cells, self.fit._solution.model
+        expected = cells["exposure"] * model.likelihood.moments(self.fit._solution.hazard)[0]
+        sums = cells.assign(expected=expected).groupby(self._by)[["deaths", "expected"]].sum()
+        sums = sums[sums["deaths"] > 0]
+        return sums.index.to_numpy(), np.log(sums["deaths"] / sums["expected"]).to_numpy()
+
+    @np.errstate(all="ignore")
+    def hazard(self, age: Array, year: Array) -> Array:
+        """Return (point, path) for pairs of an exact age and a year."""
+        solution = self.fit._solution
+        matrix = solution.design.matrix(age, {self._by: year.astype(float)})
+        central = solution.model.hazard(solution.values, matrix)[:, None]
+        error = np.nan_to_num(solution.spread(matrix) / central) @ self._error
+        return central * np.exp(error + self._shock[year - self._first_year])

@@ -1,0 +1,46 @@
+"""The column that holds time, and when each of its periods was."""
+
+import math
+from numbers import Real
+from typing import Any
+
+from glmort._text import label, listed
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.pooling import _band
+from glmort.study.refitting import as_list
+
+_USUAL_COLUMNS = ("year", "period", "cohort")
+
+
+def time_column(experience: Experience, by: Any) -> str:
+    """Return the column named, or else the usual one."""
+    known = experience.covariates
+    names = [name for name in _USUAL_COLUMNS if name in known][:1] if by is None else as_list(by)
+    if not names:
+        advice = f"Name one of: {listed(known)}." if known else "Give data for several periods."
+        raise DataError(f"The data have no column of years or periods. {advice}")
+    if len(names) > 1:
+        raise ModelError(
+            f"A trend runs over one column, not {listed(names)}. Select one value of the others."
+        )
+    experience._require(names[0], known, "follow a trend over")
+    return names[0]
+
+
+def years_of(period: Any, column: str) -> tuple[float, float]:
+    """Return the first and last year of a period such as 1981 or "1953-58"."""
+    if isinstance(period, Real) and math.isfinite(period):
+        return float(period), float(period)
+    first, beyond = _band(period)
+    if not first < beyond < math.inf:
+        raise DataError(
+            f"{label(column)} holds '{label(period)}', which is no year or period such as 1953-58. "
+            "Name another column, or select the other rows."
+        )
+    return first, beyond - 1
+
+
+def middle_of(period: Any, column: str) -> float:
+    """Return the middle year of a period."""
+    return sum(years_of(period, column)) / 2

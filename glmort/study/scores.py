@@ -1,0 +1,99 @@
+"""Scoring curves on one set of cells and one likelihood, however they were fitted."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort import tables
+from glmort._text import label
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.experience.ages import AGE_BASES
+from glmort.graduation import Graduation
+from glmort.study.refitting import Setup, age_span, cells_of
+
+_MOST_HELD_OUT = 10
+
+
+class Yardstick:
+    """The cells and likelihood of one fit."""
+
+    def __init__(self, fit: Graduation) -> None:
+        self.cells, self.covariates = cells_of(fit), sorted(fit.covariates)
+        model = fit._solution.model
+        self._likelihood, self._binomial = model.likelihood, model.binomial
+        self._age_basis = model.age_basis
+
+    def has_cells_of(self, fit: Graduation) -> bool:
+        """Say whether a fit is to the same cells."""
+        cells, model = cells_of(fit), fit._solution.model
+        keys = ["age", "width", *self.covariates]
+        if sorted(fit.covariates) != self.covariates or len(cells) != len(self.cells):
+            return False
+        exposure = cells["exposure"] + cells["deaths"] * (self._binomial - model.binomial) / 2
+        return bool(
+            model.age_basis == self._age_basis
+            and (cells[keys].to_numpy() == self.cells[keys].to_numpy()).all()
+            and np.allclose(cells["deaths"], self.cells["deaths"], rtol=1e-9, atol=0)
+            and np.allclose(exposure, self.cells["exposure"], rtol=1e-9, atol=0)
+        )
+
+    @np.errstate(all="ignore")
+    def _scored(self, cells: pd.DataFrame, hazard: Array) -> pd.DataFrame:
+        deaths, exposure = cells["deaths"].to_numpy(), cells["exposure"].to_numpy()
+        mean, variance, _ = self._likelihood.moments(hazard)
+        return cells[[*self.covariates, "age", "width", "deaths", "exposure"]].assign(
+            expected=exposure * mean,
+            deviance=(exposure * self._likelihood.deviance(deaths / exposure, hazard)).clip(0),
+            pearson=(deaths - exposure * mean) ** 2 / (exposure * variance),
+            llf=self._likelihood.loglike(deaths, exposure, mean),
+        )
+
+    def score(self, fit: Graduation) -> dict[str, float]:
+        """Return the parameters, deviance, dispersion, log-likelihood, AIC and BIC."""
+        scored = self._scored(self.cells, cells_of(fit)["hazard"].to_numpy())
+        deviance, pearson, llf = scored[["deviance", "pearson", "llf"]].sum(skipna=False)
+        parameters = len(scored) - fit.df_resid
+        return {
+            "parameters": parameters,
+            "deviance": deviance,
+            "df_resid": fit.df_resid,
+            "dispersion": pearson / fit.df_resid if fit.df_resid > 0 else math.nan,
+            "llf": llf,
+            "aic": 2 * parameters - 2 * llf,
+            "bic": math.log(len(scored)) * parameters - 2 * llf,
+        }
+
+    def oldest(self, years: Any) -> pd.DataFrame:
+        """Return the cells that reach into the oldest so many years of age."""
+        low, high = age_span(self.cells)
+        if years is None:
+            years = min(_MOST_HELD_OUT, (high - low + 1) // 4)
+        if not (isinstance(years, Real) and 0 <= float(years) <= high - low):
+            raise ModelError(
+                f"holdout is {label(years)}. Give a number of the oldest ages, from 0 (for none) "
+                f"to less than the {high - low + 1:g} that are fitted."
+            )
+        reach = self.cells["age"] + self.cells["width"].clip(lower=1) - 1
+        return self.cells[(reach > high - years) & bool(years)]
+
+    def _band_rate(self, fit: Graduation, cell: dict[str, Any]) -> float:
+        """Return the survival-weighted mean rate in a band, which is 1 / e if it is open."""
+        curve = fit.at(**{name: cell[name] for name in self.covariates})
+        start, width = cell["start"], cell["width"]
+        if math.isinf(width):
+            return 1 / tables.expectation(curve, start)
+        return (1 - curve.survival(width, start)) / tables.expectation(curve, start, term=width)
+
+    def predicted(self, setup: Setup, held: pd.DataFrame) -> pd.DataFrame:
+        """Fit without the `held` cells, and score them."""
+        fit = setup.without(held, self.covariates).fit()
+        held = held.assign(start=held["age"] + AGE_BASES[self._age_basis])
+        middles = held[self.covariates].assign(age=held["start"] + held["width"].clip(upper=1) / 2)
+        hazard = fit.predict(middles)["hazard"].to_numpy(copy=True)
+        bands = (held["width"] > 1).to_numpy()
+        hazard[bands] = [self._band_rate(fit, cell) for cell in held[bands].to_dict("records")]
+        return self._scored(held, hazard).drop(columns=["pearson", "llf"])

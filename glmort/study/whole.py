@@ -1,0 +1,203 @@
+"""`run`: Butt and Haberman's whole study, on any experience by period."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from glmort._text import label, progress
+from glmort.graduation.catalogue import look_up
+from glmort.study import quantities, whole_text
+from glmort.study.comparison import Comparison, model_setups
+from glmort.study.findings import Findings, Table
+from glmort.study.forecasting import Forecast
+from glmort.study.outliers import Limits
+from glmort.study.over_time import Trends, trends
+from glmort.study.refitting import Setup, age_span, as_list, cells_of, method_names
+from glmort.study.variants import Sensitivity, checked_ranges, usual_methods, usual_ranges
+
+_LAWS = ("gompertz", "makeham", *quantities.FRAILTY_LAWS)
+
+
+def _stacked(frames: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(frames, names=["period"], sort=False).reset_index()
+
+
+class Study(Findings):
+    """Fits, comparisons and sensitivities for each period, and the trends. `run` makes one.
+
+    Attributes
+    ----------
+    fits : Graduations
+        The main law in each period.
+    trends : Trends
+    comparisons, sensitivities : dict
+        A `Comparison` and a `Sensitivity` for each period that has a fit.
+    forecast : Forecast or None
+    frailty_quantities : list of str
+        beta, p and delta for a frailty law, and otherwise the law's parameters.
+    conclusions, notes : tuple of str
+
+    Examples
+    --------
+    >>> import glmort
+    >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
+    >>> study = run(women, ages=(60, 99), laws=["gompertz"], methods=[], age_ranges=[(70, 99)])
+    >>> study.comparisons["2015-2019"].to_frame()["law"].tolist()
+    ['perks', 'gompertz']
+    """
+
+    def __init__(
+        self,
+        past: Trends,
+        comparisons: dict[Any, Comparison],
+        sensitivities: dict[Any, Sensitivity],
+        options: dict[str, Any],
+    ) -> None:
+        self.trends, self.fits, self.options = past, past.fits, options
+        self.comparisons, self.sensitivities = comparisons, sensitivities
+        self.title = f"{past.fits._model.law.title} study by {label(past.by)}"
+        self._origin, self._basis = past._origin, past._basis
+        fit = next(iter(past._fitted.values()))
+        self._has_frailty = quantities.measures_frailty(fit)
+        own = list(quantities.estimates(fit))
+        self.frailty_quantities = ["beta", "p", "delta"] if self._has_frailty else own
+        self.forecast: Forecast | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        """What was left out, converted or could not be done."""
+        later = self.forecast.notes if self.forecast else ()
+        return tuple(dict.fromkeys([*self.trends.notes, *whole_text.notes(self), *later]))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return `Trends.to_frame`, with each period's deaths, tests_failed and best model."""
+        fits = self.trends._fitted
+        return self.trends.to_frame().assign(
+            deaths=pd.Series({key: fit.fitted["deaths"].sum() for key, fit in fits.items()}),
+            tests_failed=pd.Series({key: len(fit.tests().failed) for key, fit in fits.items()}),
+            best=pd.Series({key: each.best for key, each in self.comparisons.items()}),
+        )
+
+    def models(self) -> pd.DataFrame:
+        """Return a row for each period and model: its comparison's figures and its estimates."""
+        frames = {}
+        for key, comparison in self.comparisons.items():
+            found = {name: quantities.estimates(fit) for name, fit in comparison.items()}
+            frames[key] = comparison.to_frame().join(pd.DataFrame.from_dict(found, orient="index"))
+        return _stacked(frames)
+
+    def variants(self) -> pd.DataFrame:
+        """Return a row for each period and variant of its sensitivity analysis."""
+        return _stacked({key: each.to_frame() for key, each in self.sensitivities.items()})
+
+    def outliers(self) -> pd.DataFrame:
+        """Return every outlier, by period and range of ages."""
+        found = _stacked({key: each.outliers for key, each in self.sensitivities.items()})
+        return found.drop(columns="level_1")
+
+    def _facts(self) -> dict[str, str]:
+        return self.trends._facts()
+
+    def _conclusions(self) -> Iterator[str]:
+        return whole_text.conclusions(self)
+
+    def _sections(self) -> dict[str, list[Table]]:
+        return whole_text.sections(self)
+
+    def _tables(self) -> list[Table]:
+        return [table for tables in self._sections().values() for table in tables]
+
+
+def _models(law: Any, laws: Any, methods: list[str]) -> list[tuple[Any, str]]:
+    """Return every law by likelihood, and the frailty laws and the main one by each method."""
+    entries = {look_up(each)[0].name: each for each in [*as_list(laws)[::-1], law][::-1]}
+    main = next(iter(entries))
+    return [(each, "likelihood") for each in entries.values()] + [
+        (each, method)
+        for name, each in entries.items()
+        for method in methods
+        if method != "likelihood" and name in (main, *quantities.FRAILTY_LAWS)
+    ]
+
+
+def run(
+    data: Any,
+    law: Any = "perks",
+    *,
+    by: str | Sequence[str] | None = None,
+    ages: tuple[float, float] | None = None,
+    laws: Any = None,
+    methods: str | Sequence[str] | None = None,
+    age_ranges: Sequence[tuple[float, float]] | None = None,
+    residual_limit: float = 3.0,
+    influence_limit: float = 0.5,
+    holdout: float | None = None,
+    likelihood: str = "quasipoisson",
+    open_group: bool = False,
+    age: float | None = None,
+    interest: float = 0.03,
+    forecast_to: int | None = None,
+    approach: str | None = None,
+) -> Study:
+    """Repeat Butt and Haberman's study: graduate, compare and stress each period, then the trends.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+        For one group of lives. `Experience.pool` makes periods of years.
+    law : optional
+        The main law, whose profiles, trends and sensitivity are studied.
+    by, ages, likelihood, open_group, age, interest
+        As in `trends`.
+    laws : list, optional
+        Those to compare it with: by default Gompertz, Makeham and the three frailty laws.
+    methods : list of str, optional
+        The other estimators, for the main law and the frailty laws. By default unweighted and
+        weighted least squares.
+    age_ranges, residual_limit, influence_limit
+        As in `sensitivity`.
+    holdout : int, optional
+        As in `compare`.
+    forecast_to : int, optional
+        Add a forecast to this year.
+    approach : str, optional
+        As in `Trends.forecast`.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> import glmort
+    >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
+    >>> run(women, ages=(60, 99), laws=[], methods=[], age_ranges=[])
+    <Perks study by period; ...>
+    """
+    model: dict[str, Any] = {"ages": ages, "likelihood": likelihood, "open_group": open_group}
+    whole, limits = Setup.of_data(data, "A study", **model), Limits(residual_limit, influence_limit)
+    limits.check()
+    ranges = None if age_ranges is None else checked_ranges(age_ranges)
+    others = method_names(usual_methods(law) if methods is None else methods)
+    models = _models(law, _LAWS if laws is None else laws, others)
+    past = trends(whole.experience, law, by=by, age=age, interest=interest, **model)
+    forecasting = forecast_to is not None or approach is not None
+    future = past.forecast(forecast_to, approach=approach) if forecasting else None
+    if ranges is None:  # The same in every period, though some may lack the outer ages.
+        ranges = usual_ranges(*age_span(pd.concat(map(cells_of, past._fitted.values()))))
+    comparisons, sensitivities = {}, {}
+    for key, fit in progress(past._fitted.items(), "periods", desc="Studying"):
+        setup = Setup(whole.experience.select(**{past.by: [key]}), whole.options)
+        setups = model_setups(setup, models)
+        main = next(iter(setups))
+        comparisons[key] = Comparison(setups, {main: fit}, holdout, vars(past._basis))
+        sensitivities[key] = Sensitivity(setups[main], fit, ranges, others, limits, past._basis)
+    options = {"law": law, "by": past.by, **model, "age": past._basis.age, "interest": interest}
+    options |= {"laws": as_list([each for each, _ in models]), "methods": others}
+    options |= {"age_ranges": ranges, "residual_limit": residual_limit}
+    options |= {"influence_limit": influence_limit, "holdout": holdout}
+    options |= {"forecast_to": forecast_to, "approach": approach}
+    study = Study(past, comparisons, sensitivities, options)
+    study.forecast = future
+    return study

@@ -1,0 +1,277 @@
+"""A whole study in words and tables."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, label, p_value
+from glmort.diagnostics.battery import TITLES
+from glmort.graduation import Graduation
+from glmort.laws.base import ORIGIN
+from glmort.study import variants_text
+from glmort.study.comparison_text import CRITERIA
+from glmort.study.findings import Layout, Table, count, decimals, joined, short, tabulated
+from glmort.study.refitting import METHOD_TITLES, ages_text, cell_names, cells_of
+from glmort.study.variants_text import percent
+
+if TYPE_CHECKING:
+    from glmort.study.whole import Study
+
+_LEVEL = 0.05
+# The ceilings that Butt and Haberman (section 6) think credible for human mortality.
+_CREDIBLE_A = (0.35, 1.3)
+_SECOND_MINIMUM = (
+    "gompertz_ig fits best near its other Gompertz limit, where p is about twice the slope of the "
+    "rates. Its beta, p and delta cannot then be set beside those of other fits."
+)
+
+
+def _share(marks: Any) -> str:
+    some, every = int(np.sum(marks)), len(marks)
+    if every == 1:
+        return "the one period" if some else "no period"
+    return f"all {every} periods" if some == every else f"{some or 'none'} of {every} periods"
+
+
+def _periods(study: "Study") -> pd.DataFrame:
+    """Return each period's data, fit and tests."""
+    rows = []
+    for key, fit in study.trends._fitted.items():
+        cells, tests = cells_of(fit), fit.tests()
+        row = {"period": key, "ages": ages_text(cells), "cells": len(cells)}
+        row |= {**cells[["deaths", "exposure"]].sum(), "df_resid": fit.df_resid}
+        row |= {name: finding.p_value for name, finding in tests.items()}
+        row |= {"deviance": fit.deviance, "dispersion": fit.scale, "status": fit.status}
+        if study._has_frailty:
+            row["no_frailty"] = fit.profile().tests["p_value"].iloc[-1]
+        rows.append(row | {"tests_failed": len(tests.failed)})
+    return pd.DataFrame(rows)
+
+
+def _adequacy(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
+    law, passing = study.fits._model.law.title, fits["tests_failed"] == 0
+    words = f"The {law} law fails one or more graduation tests in {_share(~passing)}."
+    failures = (fits[[name for name in TITLES if name in fits]] < _LEVEL).sum()
+    if failures.any():
+        common = failures[failures > 0].sort_values(ascending=False, kind="stable")[:3]
+        parts = [f"{TITLES[name]} ({times})" for name, times in common.items()]
+        words += f" The tests that fail most often are: {'; '.join(parts)}."
+    yield words
+    wins = pd.Series([each.best for each in study.comparisons.values()]).value_counts()
+    first = next(iter(study.comparisons.values()))
+    if len(first.to_frame()) > 1:
+        parts = [f"{label(name)} in {counted(times, 'period')}" for name, times in wins.items()]
+        yield f"The lowest {CRITERIA[first.criterion]} is that of {joined(parts)}."
+
+
+def _frailty(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
+    frame = study.trends.to_frame()
+    variation = frame["coefficient_of_variation"].dropna()
+    if len(variation):
+        yield (
+            f"The data reject the law without frailty in {_share(fits['no_frailty'] < _LEVEL)}. "
+            f"Frailty's coefficient of variation averages {variation.mean():.2f}, from "
+            f"{variation.min():.2f} ({label(variation.idxmin())}) to {variation.max():.2f} "
+            f"({label(variation.idxmax())}). That assumes Gompertz individuals: other models give "
+            "the same curve."
+        )
+    if "a" in frame and len(low := frame.index[frame["a"] < _CREDIBLE_A[0]]):
+        yield (
+            f"In {joined(low)} the ceiling a is below the {_CREDIBLE_A[0]} to {_CREDIBLE_A[1]} "
+            "that Butt and Haberman think credible. Check the data at the oldest ages before "
+            "extrapolating."
+        )
+
+
+def _sensitivity(study: "Study") -> Iterator[str]:
+    sorted_out = {
+        key: variants_text.kinds(each.to_frame()) for key, each in study.sensitivities.items()
+    }
+    found = [len(next(iter(each._found.values()))) for each in study.sensitivities.values()]
+    leads = {
+        "ages": "Fitting other ages",
+        "outliers": (
+            f"There {'is' if sum(found) == 1 else 'are'} {counted(sum(found), 'outlier')}, in"
+            f" {_share(np.array(found) > 0)}. Refitting without"
+        ),
+        "method": "Another estimator",
+    }
+    for kind, lead in leads.items():
+        changes = pd.concat({key: rows[kind]["annuity_change"] for key, rows in sorted_out.items()})
+        if changes.notna().any():
+            period, name = changes.abs().idxmax()
+            which = label(period) + ("" if kind == "outliers" else f", {name}")
+            yield (
+                f"{lead} changes the annuity at {study._basis.age:g} by at most "
+                f"{percent(changes[period, name])} ({which})."
+            )
+        elif kind == "outliers" and not sum(found):
+            yield "The search finds no outlier in any period."
+
+
+def conclusions(study: "Study") -> Iterator[str]:
+    """Say how the law fits, what it says of frailty, how it moves, and what it rests on."""
+    fits = _periods(study)
+    yield from _adequacy(study, fits)
+    yield from _frailty(study, fits) if study._has_frailty else ()
+    yield from study.trends._own_conclusions()
+    yield from _sensitivity(study)
+    yield from study.forecast.conclusions if study.forecast else ()
+
+
+def _past_its_bend(fit: Graduation | None) -> bool:
+    """Say whether an inverse Gaussian fit has most of its ages where its slope has halved."""
+    if fit is None or not fit.params["p"] > 0:
+        return False
+    return bool(ORIGIN + fit.params["b"] / fit.params["p"] < fit.fitted["age"].median())
+
+
+def notes(study: "Study") -> Iterator[str]:
+    """Say once each thing that went wrong in some periods' comparisons and variants."""
+    periods: dict[str, list[Any]] = {}
+    for key, fit in study.trends._fitted.items():
+        found = [*study.comparisons[key].notes, *study.sensitivities[key].notes]
+        found += [_SECOND_MINIMUM] * _past_its_bend(study.comparisons[key].get("gompertz_ig"))
+        for note in dict.fromkeys(found):
+            if note not in fit._solution.origin.notes:
+                periods.setdefault(note, []).append(key)
+    for note, keys in periods.items():
+        everywhere = len(keys) == len(study.comparisons) > 1
+        yield note if everywhere else f"{joined(keys)}: {note}"
+
+
+def _across(study: "Study", title: str, cells: dict[Any, dict[str, str]], caption: str) -> Table:
+    """Return a table with a row for each period, and a column for each name in any."""
+    names = list(dict.fromkeys(name for row in cells.values() for name in row))
+    rows = [[label(key), *(row.get(name, "-") for name in names)] for key, row in cells.items()]
+    return Table(title, [[label(study.trends.by), *names], *rows], "<" + ">" * len(names), caption)
+
+
+def _comparison_tables(study: "Study") -> list[Table]:
+    frames = {}
+    for key, comparison in study.comparisons.items():
+        frame = comparison.to_frame().loc[[*comparison, *comparison.failures]]
+        frames[key] = frame[frame["method"] == "likelihood"]
+
+    def table(title: str, column: str, caption: str) -> Table:
+        cells = {key: frame[column].map(decimals(1)).to_dict() for key, frame in frames.items()}
+        return _across(study, title, cells, caption)
+
+    first = next(iter(study.comparisons.values()))
+    criterion = CRITERIA[first.criterion]
+    found = [
+        table(
+            f"Laws by {criterion}", "behind", f"Each is the gap to the period's lowest {criterion}."
+        )
+    ]
+    if len(first._held):
+        caption = (
+            f"The deviance at the oldest ages ({ages_text(first._held)} in the first period), from "
+            "a fit without them. Lower is better."
+        )
+        found.append(table("Laws on held-out ages", "holdout_deviance", caption))
+    return found
+
+
+def variant_groups(study: "Study") -> pd.DataFrame:
+    """Return the variants under names that hold across periods, with and without outliers.
+
+    Where a range has no outliers, the fit without them is the fit with them.
+    """
+    rows = []
+    for key, each in study.sensitivities.items():
+        frame = each.to_frame()
+        names = {
+            "all ages" if ages is None else "ages {:g}-{:g}".format(*ages): name
+            for ages, name in each._names.items()
+        }
+        methods = frame["method"].unique()[1:]
+        names |= {METHOD_TITLES[method]: METHOD_TITLES[method] for method in methods}
+        for group, name in names.items():
+            cleaned = name + variants_text.WITHOUT
+            for without, row in (
+                (False, name),
+                (True, cleaned if cleaned in frame.index else name),
+            ):
+                rows.append({"period": key, "group": group, "without": without, **frame.loc[row]})
+    groups = pd.DataFrame(rows)
+    if ages := study.options["ages"]:
+        base = "ages {:g}-{:g}".format(*study.fits._model.rule.ages or ages)
+        groups["group"] = groups["group"].replace("all ages", base)
+    return groups.drop_duplicates(["period", "group", "without"])
+
+
+def _sensitivity_tables(study: "Study") -> list[Table]:
+    groups = variant_groups(study)
+    base = groups["group"] == groups["group"].iloc[0]
+    short_names = {"least squares": "LS", "weighted least squares": "Weighted LS"}
+    heading = groups["group"].str.removeprefix("ages ").replace(short_names)
+    groups = groups.assign(heading=heading.mask(groups["without"], "No outliers"))
+    groups = groups[base | ~groups["without"]]
+    caption = (
+        "Columns are the ages fitted, the first of them without its outliers, and least squares "
+        "(LS) on the first."
+    )
+    found: list[Table] = []
+    frailty = ["a" if "a" in groups else "p", "delta"] if study._has_frailty else []
+    for name in [*frailty, "expectation", "annuity"]:
+        cells: dict[Any, dict[str, str]] = {}
+        for row in groups.to_dict("records"):
+            is_base = row["period"] not in cells
+            text = short(row[name]) if name in frailty else decimals(3)(row[name])
+            change = not is_base and name not in frailty
+            cells.setdefault(row["period"], {})[row["heading"]] = (
+                percent(row[f"{name}_change"]) if change else text
+            )
+        title = {"expectation": "life expectancy", "annuity": "the annuity"}.get(name, name)
+        found.append(_across(study, f"Sensitivity of {title}", cells, "" if found else caption))
+    if len(outliers := study.outliers()):
+        first = next(iter(study.sensitivities.values()))
+        layout: Layout = {
+            "period": (label(study.trends.by), None),
+            **variants_text.outlier_layout([]),
+        }
+        outliers = outliers.assign(cell=cell_names(outliers, []))
+        # A cell that several ranges find is listed once, with its figures from the first.
+        same = outliers.groupby(["period", "cell"], sort=False)["ages"]
+        outliers = outliers.assign(ages=same.transform(", ".join))[same.cumcount() == 0]
+        found.append(tabulated("Outliers", outliers, layout, variants_text.outlier_caption(first)))
+    return found
+
+
+def sections(study: "Study") -> dict[str, list[Table]]:
+    """Return the tables of each part of the study."""
+    fits, period = _periods(study), (label(study.trends.by), None)
+    data: Layout = {
+        "period": period,
+        "ages": ("Ages", None),
+        "cells": ("Cells", count),
+        "deaths": ("Deaths", decimals(0)),
+        "exposure": (f"{study.fits._model.rule.exposure.capitalize()} exposure", decimals(0)),
+    }
+    totals = {"period": "All", "ages": "", **fits[["cells", "deaths", "exposure"]].sum()}
+    tests: Layout = {
+        "period": period,
+        "deviance": ("Deviance", decimals(1)),
+        "df_resid": ("df", count),
+        "chi_square": ("Chi-square", p_value),
+        "signs": ("Signs", p_value),
+        "runs": ("Runs", p_value),
+        "serial_correlation_1": ("Lag 1", p_value),
+        "tests_failed": ("Tests failed", count),
+        "no_frailty": ("No frailty", p_value),
+        "status": ("Status", None),
+    }
+    caption = "Tests show p-values, and fail below 0.05; Lag 1 is the serial correlation."
+    caption += " No frailty is the likelihood-ratio test of the simpler law." * study._has_frailty
+    extent = pd.DataFrame([*fits.to_dict("records"), totals])
+    return {
+        "data": [tabulated("Extent of the data", extent, data)],
+        "fits": [tabulated("Goodness of fit", fits, tests, caption)],
+        "comparison": _comparison_tables(study),
+        "trends": study.trends._own_tables(),
+        "sensitivity": _sensitivity_tables(study),
+        "forecast": study.forecast._tables() if study.forecast else [],
+    }
