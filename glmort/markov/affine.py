@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import growth, term_and_age
+from glmort.markov.checks import real, whole
 
 #: Survival below this is nobody.
 _EXTINCT = 1e-12
@@ -21,23 +21,17 @@ _MOST_DRAWS = 50_000_000
 _SERIES = [(2 ** (k - 1) - 2) / math.factorial(k) for k in range(3, 22)]
 
 
-def integral_variance(alpha: Any, t: ArrayLike) -> Array:
+def integral_variance(alpha: float, t: ArrayLike) -> Array:
     """Return the variance of the intensity's integral over `t` years, when sigma is 1."""
     term = np.asarray(t, dtype=float)
-    u = alpha * term
+    u = np.ravel(alpha * term)
     # The closed form cancels to nothing near alpha = 0.
     small = np.abs(u) < 0.5
     safe = np.where(small, 1.0, u)
     rise = np.expm1(safe)
-    closed = (rise * (rise / 2 - 1) + safe) / safe**3
-    series = np.polynomial.polynomial.polyval(np.where(small, u, 0.0), _SERIES)
-    return term**3 * np.where(small, series, closed)
-
-
-def check_count(value: Any, name: str) -> None:
-    """Refuse a count that is not a whole number from 1 up."""
-    if not (isinstance(value, Integral) and int(value) >= 1):
-        raise ModelError(f"{name} is {value!r}. Give a whole number from 1 up.")
+    shape = (rise * (rise / 2 - 1) + safe) / safe**3
+    shape[small] = np.vander(u[small], len(_SERIES), increasing=True) @ _SERIES
+    return term**3 * shape.reshape(term.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +94,7 @@ class AffineFactor:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             lowest = 0 if name in ("sigma", "start_age") else -math.inf
-            if not (isinstance(value, Real) and math.isfinite(value) and float(value) >= lowest):
-                raise ModelError(
-                    f"AffineFactor cannot have {name} = {value!r}. Give a finite number"
-                    f"{' from 0 up' if lowest == 0 else ''}."
-                )
-            object.__setattr__(self, name, float(value))
+            object.__setattr__(self, name, real(value, name, lowest))
 
     @property
     def params(self) -> dict[str, float]:
@@ -216,10 +205,8 @@ class AffineFactor:
         >>> print(f"{drawn.survival[:, -1].mean():.2f}")
         0.57
         """
-        check_count(paths, "paths")
-        check_count(steps_a_year, "steps_a_year")
-        if not (isinstance(years, Real) and 0 < float(years) < math.inf):
-            raise ModelError(f"years is {years!r}. Give a number above 0.")
+        paths, steps_a_year = whole(paths, "paths", 1), whole(steps_a_year, "steps_a_year", 1)
+        years = real(years, "years", 0, above=True)
         count = max(math.ceil(years * steps_a_year - 1e-9), 1)
         if count * paths > _MOST_DRAWS:
             raise ModelError(f"That is over {_MOST_DRAWS:,} steps in all. Ask for fewer paths.")
