@@ -1,0 +1,92 @@
+"""Least squares for one state's factor, on its average forces less the population's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from glmort._types import Array
+from glmort.laws.base import growth
+from glmort.markov.affine import integral_variance
+
+ALPHAS = np.linspace(-0.3, 0.3, 121)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The excess average force at each term, and the start or sigma if either is fixed.
+
+    A `point` is the start, alpha and sigma squared.
+    """
+
+    terms: Array
+    excess: Array
+    start: float | None
+    sigma: float | None
+
+    @property
+    def free(self) -> Array:
+        """Which parts of a point are estimated."""
+        return np.array([self.start is None, True, self.sigma is None])
+
+    def _loadings(self, alpha: float) -> Array:
+        """Return the average forces' slopes in the start and in sigma squared."""
+        terms = self.terms
+        return (
+            np.column_stack([growth(alpha, terms), -integral_variance(alpha, terms) / 2])
+            / terms[:, None]
+        )
+
+    def curve(self, point: Array) -> Array:
+        """Return the factor's average forces."""
+        return self._loadings(point[1]) @ point[::2]
+
+    def _best_at(self, alpha: float) -> Array:
+        """Return the best point with this alpha, where the problem is linear."""
+        loadings = self._loadings(alpha)
+        given = np.array([self.start or 0.0, (self.sigma or 0.0) ** 2])
+        sizes = np.linalg.norm(loadings, axis=0)
+        for free in (self.free[::2], self.free[::2] & [True, False]):
+            values = given.copy()
+            if free.any():
+                scaled = np.linalg.lstsq(
+                    (loadings / sizes)[:, free], self.excess - loadings @ given
+                )
+                values[free] = scaled[0] / sizes[free]
+            if values[1] >= 0:
+                break
+        return np.array([values[0], alpha, values[1]])
+
+    def _error(self, alpha: float) -> float:
+        return float(np.sum((self.excess - self.curve(self._best_at(alpha))) ** 2))
+
+    def best(self) -> Array:
+        """Return the point of least squares, trying every dip in the profile over alpha."""
+        errors = np.array([np.inf, *map(self._error, ALPHAS), np.inf])
+        dips = np.flatnonzero((errors[1:-1] < errors[:-2]) & (errors[1:-1] <= errors[2:]))
+        trials = [0.0] if not self.excess.any() else list(ALPHAS[dips])
+        for dip in dips.tolist():
+            around = ALPHAS[max(dip - 1, 0)], ALPHAS[min(dip + 1, len(ALPHAS) - 1)]
+            found = optimize.minimize_scalar(self._error, bounds=around, options={"xatol": 1e-11})
+            trials.append(found.x)
+        return self._best_at(min(trials, key=self._error))
+
+    def standard_errors(self, point: Array, band_variance: Array) -> Array:
+        """Return a point's errors, when each band's force has its own independent error.
+
+        An average holds the errors of all earlier bands, so its residuals are not independent.
+        """
+        step = np.array([0, 1e-6, 0])
+        in_alpha = (self.curve(point + step) - self.curve(point - step)) / 2e-6
+        slopes = np.insert(self._loadings(point[1]), 1, in_alpha, axis=1)[:, self.free]
+        sizes, errors = np.linalg.norm(slopes, axis=0), np.full(3, np.nan)
+        if not sizes.all() or np.linalg.cond(slopes / sizes) > 1e10:
+            return np.where(self.free, np.inf, errors)
+        averaging = np.tri(len(self.terms)) * np.diff(self.terms, prepend=0) / self.terms[:, None]
+        influence = np.linalg.pinv(slopes / sizes) @ averaging / sizes[:, None]
+        errors[self.free] = np.sqrt(influence**2 @ band_variance)
+        return errors
+
+    def by_band(self, averages: Array) -> Array:
+        """Return the force within each band, from the averages up to each one's end."""
+        return np.diff(averages * self.terms, prepend=0) / np.diff(self.terms, prepend=0)

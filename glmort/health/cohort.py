@@ -1,0 +1,195 @@
+"""The expected course of lives that start from given health at a given age."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.health.sojourns import Entries, Sojourns, follow_sojourns
+from glmort.health.transitions import Transitions
+from glmort.laws.base import term_and_age
+from glmort.laws.quadrature import nodes_in
+from glmort.markov import PhaseType, occupancy
+from glmort.markov.affine import AffineFactor
+from glmort.markov.checks import as_numbers, real
+
+#: The largest share of lives that may be cut off where survival would start to rise.
+_MOST_CUT_OFF = 0.01
+_SLOPE_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The intensities that all of a model's lives share."""
+
+    population: AffineFactor
+    factors: tuple[AffineFactor, ...]
+    transitions: Transitions
+
+    def forward(self, ages: Array) -> Array:
+        """Return each state's forward force, on a last axis."""
+        own = np.stack([factor.forward_force(ages) for factor in self.factors], axis=-1)
+        return own + np.asarray(self.population.forward_force(ages))[..., None]
+
+    def risk(self, terms: Array, age: ArrayLike) -> Array:
+        """Return each state's forward force integrated over `terms` from `age`."""
+        own = np.stack([factor.cumulative_hazard(terms, age) for factor in self.factors], axis=-1)
+        return own + self.population.cumulative_hazard(terms, age)[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Forces:
+    """Forward forces, with the extra force on lives that entered their state late."""
+
+    rates: Rates
+    sojourns: Sojourns | None
+
+    def extra(self, ages: Array) -> Array:
+        if self.sojourns is None:
+            return np.zeros((*ages.shape, len(self.rates.factors)))
+        known, extra, _ = self.sojourns
+        return np.stack([np.interp(ages, known, column) for column in extra.T], axis=-1)
+
+    def __call__(self, ages: Array) -> Array:
+        return self.rates.forward(ages) + self.extra(ages)
+
+
+class Cohort:
+    """Lives with given shares by state at `start_age`, as a `Survival` that ends at `omega`."""
+
+    def __init__(
+        self,
+        rates: Rates,
+        names: Sequence[str],
+        initial: Array,
+        entries: Sequence[Entries],
+        span: tuple[float, float],
+        method: str,
+    ) -> None:
+        self._rates, self._initial, self._entries = rates, initial, entries
+        self.states, self.method = tuple(names), method
+        self.start_age, self.last_age = span
+        random = method == "ordered" and any(factor.sigma for factor in rates.factors)
+        self._forces = _Forces(rates, self._sojourns(self.last_age) if random else None)
+        self._chain = PhaseType(
+            rates.transitions.rates,
+            self._forces,
+            initial,
+            self.start_age,
+            steps_a_year=2,
+            allow_negative=True,
+        )
+        if self._hazard(np.array([self.start_age]))[0] < 0:
+            raise ModelError(
+                f"These lives' force of mortality is negative at age {self.start_age:g}. Raise the"
+                " factors' starts, or lower their sigmas."
+            )
+
+    def _sojourns(self, until: float) -> Sojourns:
+        rates = self._rates
+        return follow_sojourns(
+            rates.factors, rates.transitions, self._entries, self.start_age, until
+        )
+
+    def _summed(self, ages: Array) -> Array:
+        """Return the chance of each state, from the exponential of the summed generators."""
+        moves = self._rates.transitions.cumulative
+        onward = np.maximum(moves(ages) - moves(self.start_age), 0)
+        death = self._rates.risk(ages - self.start_age, self.start_age)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return occupancy(onward[:, None], death[:, None], self._initial)[:, 1].clip(1e-300)
+
+    def _risk(self, ages: Array) -> Array:
+        if self.method != "summed":
+            return np.asarray(self._chain.cumulative_hazard(ages - self.start_age))
+        return -np.log(self._summed(ages.ravel()).sum(axis=1)).reshape(ages.shape)
+
+    def _shares(self, ages: Array) -> Array:
+        if self.method != "summed":
+            return np.asarray(self._chain.state_distribution(ages))
+        alive = self._summed(ages)
+        return alive / alive.sum(axis=1, keepdims=True)
+
+    def _hazard(self, ages: Array) -> Array:
+        if self.method != "summed":
+            return np.asarray(self._chain.hazard(ages))
+        now, soon, later = (self._risk(ages + _SLOPE_STEP * steps) for steps in range(3))
+        return (4 * soon - 3 * now - later) / (2 * _SLOPE_STEP)
+
+    @cached_property
+    def omega(self) -> float:
+        """The age at which all who are left die: `last_age`, or just before survival would rise."""
+        ages = np.append(np.arange(self.start_age, self.last_age, 0.25), self.last_age)
+        # A few years at a time, since past the turn the figures soon overflow.
+        for first in range(0, len(ages), 40):
+            if (turned := ~(self._hazard(ages[first : first + 40]) >= -1e-9)).any():
+                return float(ages[max(first + int(turned.argmax()) - 1, 0)])
+        return self.last_age
+
+    def _ages(self, age: ArrayLike | None, last: float) -> Array:
+        ages = as_numbers(self.start_age if age is None else age, "age")
+        if (bad := ~((ages >= self.start_age - 1e-9) & (ages <= last))).any():
+            raise ModelError(
+                f"These lives run from age {self.start_age:g} to {self.omega:g}, and age"
+                f" {ages[bad].flat[0]:g} was asked for. Give an age between."
+            )
+        return np.maximum(ages, self.start_age)
+
+    def _check_cut_off(self, ages: Array) -> None:
+        """Refuse to follow lives past a turn in survival that many of them reach."""
+        if self.omega < self.last_age and ages.size:
+            age = ages.max()
+            left = math.exp(-np.diff(self._risk(np.array([age, self.omega])))[0])
+            if left > _MOST_CUT_OFF:
+                raise ModelError(
+                    f"Survival would rise from age {self.omega:g}, which {left:.1%} of lives aged"
+                    f" {age:g} reach, because Gaussian intensities go negative. Lower the states'"
+                    " sigmas, give a term that ends sooner, or set last_age below that age."
+                )
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality of those alive at exact `age`; infinite after `omega`."""
+        ages = self._ages(age, math.inf)
+        return np.where(ages > self.omega, np.inf, self._hazard(np.minimum(ages, self.omega)))[()]
+
+    def survival(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return the chance that a life of exact `age`, by default the first, lives `t` years."""
+        term, start = term_and_age(t, self._ages(age, self.omega))
+        ended = (start + term >= self.omega) & (term > 0)
+        self._check_cut_off(start[ended])
+        before, after = self._risk(np.stack([start, np.minimum(start + term, self.omega)]))
+        return np.where(ended, 0.0, np.exp(before - after))[()]
+
+    def state_distribution(self, age: ArrayLike) -> Any:
+        """Return the shares of survivors by state: a Series, or for several ages a row an age."""
+        ages, states = self._ages(age, self.omega), pd.Index(self.states, name="state")
+        shares = self._shares(ages.ravel())
+        if not ages.ndim:
+            return pd.Series(shares[0], states, name="share")
+        return pd.DataFrame(shares, pd.Index(np.ravel(age), name="age"), states)
+
+    def time_in_states(self, age: float | None = None, term: float | None = None) -> pd.Series:
+        """Return the years that a survivor to `age` expects in each state, within any `term`."""
+        first = float(self._ages(None if age is None else real(age, "age"), self.omega))
+        last = self.omega if term is None else min(first + real(term, "term", 0), self.omega)
+        years = np.zeros(len(self.states))
+        if last >= self.omega:
+            self._check_cut_off(np.array([first]))
+        if last > first:
+            ages, weights = map(np.ravel, nodes_in(np.append(np.arange(first, last), last)))
+            alive = np.exp(self._risk(np.array([first])) - self._risk(ages))
+            years = (weights * alive) @ self._shares(ages)
+        return pd.Series(years, pd.Index(self.states, name="state"), name="years")
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.states)} health states, from age"
+            f" {self.start_age:g}>"
+        )

@@ -1,0 +1,126 @@
+"""From deaths and exposures to the average forces of mortality of cohorts."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, listed
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.cells import CellRule, make_cells
+
+Range = tuple[float, float]
+
+
+def checked_range(ends: Any, name: str) -> Range:
+    """Return the two ends of a range; None is everything."""
+    if ends is None:
+        return -math.inf, math.inf
+    pair = tuple(ends) if isinstance(ends, tuple | list) else ()
+    if not (len(pair) == 2 and all(isinstance(end, Real) for end in pair) and pair[0] <= pair[1]):
+        raise ModelError(f"{name} is {ends!r}. Give the first and the last, as (low, high).")
+    return float(pair[0]), float(pair[1])
+
+
+def as_experience(data: Experience | pd.DataFrame) -> Experience:
+    """Return an experience by age last birthday, on which every factor's clock relies."""
+    experience = data if isinstance(data, Experience) else Experience(data)
+    if experience.age_basis != "last":
+        raise DataError(
+            f"These ages are by {experience.age_basis} birthday. Health states need age last"
+            " birthday."
+        )
+    return experience
+
+
+def pooled_rates(
+    experience: Experience, by: Sequence[str], ages: Range | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return checked cells with a column ``rate``, and notes. Rates alone give no deaths."""
+    counts = experience._rates_as_counts() if experience._rates_only else experience
+    cells = make_cells(counts, CellRule(ages, False, "central", by, False))
+    if cells.faults:
+        raise DataError(cells.faults[0])
+    frame = cells.frame.assign(rate=cells.frame["deaths"] / cells.frame["exposure"])
+    if experience._rates_only:
+        if len(frame) < cells.row_counts["used"]:
+            experience._require_counts("Pooling rows", ", or select one rate for each age")
+        frame = frame.assign(deaths=np.nan, exposure=np.nan)
+    notes = [note.partition(" (open_group")[0].rstrip(".") + "." for note in cells.notes]
+    return frame, [*experience.notes, *notes]
+
+
+def _rates_by_cohort(experience: Experience, ages: Range) -> tuple[pd.DataFrame, list[str]]:
+    clock = next((name for name in ("cohort", "year") if name in experience.covariates), None)
+    if clock is None:
+        raise DataError("The population's data need a column year or cohort. Add one.")
+    cells, notes = pooled_rates(experience, [clock], ages)
+    whole = cells[clock].dtype.kind in "iuf" and (cells[[clock, "age"]] % 1 == 0).all(axis=None)
+    if not (whole and (cells["width"] == 1).all()):
+        raise DataError(f"The population's data must be by single age and single {clock}.")
+    if clock == "year":
+        cells["cohort"] = cells["year"] - cells["age"]
+        notes.append("Derived cohorts as year less age.")
+    return cells.astype({"cohort": int, "age": int}), notes
+
+
+def average_forces(
+    data: Experience | pd.DataFrame,
+    ages: Range = (50, 99),
+    *,
+    cohorts: Range | None = None,
+) -> pd.DataFrame:
+    """Return each cohort's average force of mortality over 1, 2, ... years from the first age.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+        By single age and ``cohort``, or by single age and ``year``, when a cohort is a diagonal.
+        Other columns, such as sex, are summed over.
+    ages : (float, float)
+        Both included.
+    cohorts : (int, int), optional
+        The first and last year of birth. By default, all that are seen at the first age.
+
+    Returns
+    -------
+    DataFrame
+        A row a cohort and a column a term, missing from a cohort's first unseen age on.
+        ``attrs["notes"]`` says what was left out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> cells = {"age": [50, 51, 50], "year": [2000, 2001, 2001], "deaths": [4, 8, 3]}
+    >>> average_forces(pd.DataFrame(cells).assign(exposure=1000), ages=(50, 51))
+    term        1      2
+    cohort
+    1950    0.004  0.006
+    1951    0.003    NaN
+    """
+    low, high = checked_range(ages, "ages")
+    if not (low.is_integer() and high.is_integer() and 0 <= low <= high <= 150):
+        raise ModelError(f"ages is {ages!r}. Give two whole ages, as (50, 99).")
+    cells, notes = _rates_by_cohort(as_experience(data), (low, high))
+    if (other := ~cells["cohort"].between(*checked_range(cohorts, "cohorts"))).any():
+        notes.append(f"Left out {counted(int(other.sum()), 'cell')} of other cohorts.")
+    rates = cells[~other].pivot(index="cohort", columns="age", values="rate")
+    rates = rates.reindex(columns=range(int(low), int(high) + 1))
+    seen = rates[int(low)].notna()
+    if not seen.any():
+        raise DataError(f"No cohort is seen at age {low:g}. Check the ages and the cohorts.")
+    if not seen.all():
+        notes.append(
+            f"Left out {counted(int((~seen).sum()), 'cohort')} not seen at age {low:g}:"
+            f" {listed(rates.index[~seen], 4)}."
+        )
+    terms = pd.RangeIndex(1, rates.shape[1] + 1, name="term")
+    forces = rates[seen].cumsum(axis=1, skipna=False).set_axis(terms, axis=1) / terms.to_numpy()
+    if lost := int(rates[seen].count().sum() - forces.count().sum()):
+        notes.append(f"Left out {counted(lost, 'cell')} after a gap in a cohort's ages.")
+    forces.attrs["notes"] = notes
+    return forces

@@ -1,0 +1,210 @@
+"""Fitting the population factor X to cohorts' average forces of mortality."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import Text, columns, counted, listed, number, paragraphs, wrapped
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.health.forces import Range, average_forces
+from glmort.markov.affine import AffineFactor
+
+_TRANSITIONS = {"alpha": "exp(alpha)", "free": "exp(drift)"}
+_FEWEST = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PopulationFit:
+    """The population factor, as `fit_population` estimated it.
+
+    Attributes
+    ----------
+    params : Series
+        ``alpha`` and ``sigma``; ``error_sd`` and ``error_growth``, by which the error at term t
+        has standard deviation error_sd * exp(error_growth * t); and ``drift``, if it is free.
+    bse, robust_bse : Series
+        Standard errors from the observed information, and clustered by cohort.
+    llf : float
+        The Gaussian log-likelihood, with its constants.
+    status : {"converged", "boundary"}
+    factors : DataFrame
+        Each cohort's X at the first age: ``filtered`` and ``smoothed``, each with its ``_se``.
+    observed, fitted : DataFrame
+        Average forces by cohort and term. The fitted ones use the smoothed factor.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> from glmort import health
+    >>> from glmort.datasets.health import health_example
+    >>> fit = health.fit_population(health_example()["population"])
+    >>> list(fit.factors)
+    ['filtered', 'filtered_se', 'smoothed', 'smoothed_se']
+    """
+
+    params: pd.Series
+    bse: pd.Series
+    robust_bse: pd.Series
+    llf: float
+    status: str
+    transition: str
+    start_age: float
+    factors: pd.DataFrame
+    observed: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self.params) - 2 * self.llf
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """The model's average forces, at every term of every cohort."""
+        terms, cohorts = self.observed.columns, self.observed.index
+        forces = [self.factor(cohort).average_force(terms) for cohort in cohorts]
+        return pd.DataFrame(forces, index=cohorts, columns=terms)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Observed less fitted average forces, in standard deviations of the error."""
+        terms = self.observed.columns.to_numpy()
+        spread = self.params["error_sd"] * np.exp(self.params["error_growth"] * terms)
+        return (self.observed - self.fitted) / spread
+
+    def factor(self, cohort: int | None = None) -> AffineFactor:
+        """Return the factor that starts from a cohort's smoothed X; by default the last's."""
+        known = self.factors.index
+        cohort = known[-1] if cohort is None else cohort
+        if cohort not in known:
+            raise ModelError(
+                f"There is no cohort {cohort!r}. Choose from {known[0]} to {known[-1]}."
+            )
+        start = self.factors.at[cohort, "smoothed"]
+        return AffineFactor(start, self.params["alpha"], self.params["sigma"], self.start_age)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the parameters, with both kinds of standard error."""
+        return pd.DataFrame({"estimate": self.params, "se": self.bse, "robust_se": self.robust_bse})
+
+    def summary(self) -> Text:
+        """Return the estimates and the notes as text."""
+        cohorts, terms = self.observed.index, len(self.observed.columns)
+        head = [
+            f"Population factor: cohorts {cohorts[0]} to {cohorts[-1]}, ages {self.start_age:g} to"
+            f" {self.start_age + terms - 1:g}",
+            f"Between cohorts X is multiplied by {_TRANSITIONS[self.transition]}. Log-likelihood"
+            f" {self.llf:.2f}, AIC {self.aic:.2f}; {self.status}.",
+        ]
+        rows = [
+            [name, number(value), number(error, 2), number(robust, 2)]
+            for name, value, error, robust in self.to_frame().itertuples()
+        ]
+        table = columns([["", "estimate", "std. error", "robust"], *rows], "<>>>")
+        return paragraphs([head, table, wrapped(self.notes, "- ")])
+
+    def __repr__(self) -> str:
+        alpha, sigma = (number(self.params[name]) for name in ("alpha", "sigma"))
+        return f"<PopulationFit: alpha {alpha}, sigma {sigma}, {len(self.factors)} cohorts>"
+
+
+def _factors(smoothed: Any, unit: float, cohorts: pd.Index) -> pd.DataFrame:
+    figures = {}
+    for name in ("filtered", "smoothed"):
+        figures[name] = getattr(smoothed, f"{name}_state")[0]
+        figures[f"{name}_se"] = np.sqrt(getattr(smoothed, f"{name}_state_cov")[0, 0].clip(0))
+    return pd.DataFrame(figures, index=cohorts) * unit
+
+
+def _cautions(fit: PopulationFit, at_bounds: list[str]) -> list[str]:
+    notes = []
+    if incomplete := int(fit.observed.isna().any(axis=1).sum()):
+        notes.append(f"The unseen terms of {counted(incomplete, 'cohort')} are missing values.")
+    if at_bounds:
+        notes.append(f"The search stopped at its bound for {listed(at_bounds)}.")
+    if fit.bse.isna().any():
+        notes.append("The likelihood is flat in some direction, so there are no standard errors.")
+    residuals = fit.residuals.to_numpy()
+    if (alike := np.nansum(residuals[:, 1:] * residuals[:, :-1]) / np.nansum(residuals**2)) > 0.3:
+        notes.append(
+            f"Residuals at neighbouring terms have correlation {alike:.2f}, where the likelihood"
+            " assumes none. Prefer the robust standard errors, and read even those as too small."
+        )
+    if math.isfinite(turn := (last := fit.factor()).turning_age) and turn < 150:
+        notes.append(
+            f"The last cohort's survival rises from age {turn:.1f}, when"
+            f" {math.exp(-last.cumulative_hazard(turn - last.start_age)):.2g} of it is alive."
+        )
+    return notes
+
+
+def fit_population(
+    data: Experience | pd.DataFrame,
+    ages: Range = (50, 99),
+    *,
+    cohorts: Range | None = None,
+    transition: str = "alpha",
+) -> PopulationFit:
+    """Estimate the population factor by Kalman-filter maximum likelihood.
+
+    Each cohort's average forces are those of an `AffineFactor` that starts from that cohort's X,
+    plus independent normal errors whose variance grows exponentially with the term. The first
+    cohort's X has a normal prior whose mean and standard deviation are both the mean force at the
+    first age.
+
+    Parameters
+    ----------
+    data, ages, cohorts
+        As in `average_forces`. The unseen terms of a cohort are missing values.
+    transition : {"alpha", "free"}
+        From one cohort to the next, X is multiplied by exp(alpha), as Li and others have it, or
+        by exp(drift), with a drift of its own. The shock's variance follows the same rate.
+
+    Returns
+    -------
+    PopulationFit
+
+    Examples
+    --------
+    >>> from glmort.datasets.health import health_example
+    >>> fit = fit_population(health_example()["population"], transition="free")
+    >>> print(f"{fit.params['alpha']:.3f}")
+    0.085
+    """
+    from glmort.health.kalman import NAMES, CohortFilter  # statsmodels is slow to load.
+
+    if transition not in _TRANSITIONS:
+        raise ModelError(f"Unknown transition {transition!r}. Choose alpha or free.")
+    forces = average_forces(data, ages, cohorts=cohorts)
+    notes = forces.attrs.pop("notes")
+    if (forces.count(axis=1) >= _FEWEST).sum() < _FEWEST or not forces[1].any():
+        raise DataError(
+            f"The population factor needs {_FEWEST} cohorts that are each seen at the first"
+            f" {_FEWEST} ages, and some deaths at the first. Give more years, or other ages."
+        )
+    forces = forces.reindex(pd.RangeIndex(forces.index[0], forces.index[-1] + 1, name="cohort"))
+    forces = forces.dropna(axis=1, how="all")
+    if len(forces.columns) <= ages[1] - ages[0]:
+        notes.append(f"No cohort is followed beyond age {ages[0] + len(forces.columns) - 1:g}.")
+    model = CohortFilter(forces.to_numpy(), transition == "free")
+    point, at_bounds = model.maximum()
+    params, bse, robust = (
+        pd.Series(values, index=NAMES[: model.size])
+        for values in (model.parameters(point), *model.standard_errors(point))
+    )
+    fit = PopulationFit(
+        params,
+        bse,
+        robust,
+        model.total(point),
+        "boundary" if at_bounds else "converged",
+        transition,
+        float(ages[0]),
+        _factors(model.smoothed(point), model.unit, forces.index),
+        forces,
+    )
+    return replace(fit, notes=(*notes, *_cautions(fit, at_bounds)))

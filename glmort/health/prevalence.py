@@ -1,0 +1,310 @@
+"""Fitting the transitions to prevalence by age band."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.experience.ages import age_label
+from glmort.health.bands import BandProblem, band_weights, grid_for
+from glmort.health.cohort import Rates
+from glmort.health.forces import Range, checked_range
+from glmort.health.model import HealthModel
+from glmort.health.states import StateFit
+from glmort.health.tidy import checked, state_order, widened
+from glmort.health.transitions import Transitions
+from glmort.laws import Survival
+
+#: How far the shares in a band may add up from 1, by rounding.
+_ROUNDING = 0.021
+#: An open band is followed to this age.
+_OPEN_UNTIL = 110.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransitionFit:
+    """The transitions, as `fit_transitions` estimated them.
+
+    Attributes
+    ----------
+    transitions : Transitions
+    initial : Series
+        The shares by state at the transitions' ``start_age``.
+    fitted : DataFrame
+        For each band and state, and any ``year``: the ``observed`` and ``fitted`` share, and the
+        ``mean_age`` of the band's lives.
+    curve : DataFrame
+        The shares by state at exact ages.
+    status : {"converged", "boundary"}
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> from glmort import health
+    >>> from glmort.datasets.health import health_example
+    >>> fit = health.fit_transitions(health_example()["prevalence"])
+    >>> list(fit.params.index)
+    ['a1', 'a2', 'a3', 'b', 'c']
+    """
+
+    transitions: Transitions
+    initial: pd.Series
+    fitted: pd.DataFrame
+    curve: pd.DataFrame
+    status: str
+    notes: tuple[str, ...]
+    _mortality: StateFit | None
+
+    @property
+    def params(self) -> pd.Series:
+        """Each a, then b and c."""
+        levels = {f"a{index}": level for index, level in enumerate(self.transitions.a, 1)}
+        return pd.Series({**levels, "b": self.transitions.b, "c": self.transitions.c})
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square error of the shares, over all bands and states."""
+        return math.sqrt(np.mean((self.fitted["observed"] - self.fitted["fitted"]) ** 2))
+
+    @property
+    def max_error(self) -> float:
+        """The largest error of any share."""
+        return float((self.fitted["observed"] - self.fitted["fitted"]).abs().max())
+
+    def model(self, *, method: str = "ordered", last_age: float = 120) -> HealthModel:
+        """Join these transitions to the state factors that they were fitted with."""
+        if (states := self._mortality) is None:
+            raise ModelError(
+                "These transitions were fitted without state factors. Give fit_transitions the"
+                " result of fit_states, or build a HealthModel from its parts."
+            )
+        parts = (states.population, states.factors, self.transitions, self.initial)
+        return HealthModel(*parts, method=method, last_age=last_age)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the observed and fitted shares."""
+        return self.fitted.copy()
+
+    def summary(self) -> Text:
+        """Return the estimates, the errors and the notes as text."""
+        moves, misses = self.transitions, self.fitted["observed"] - self.fitted["fitted"]
+        head = [
+            f"Transitions: a + {number(moves.b)} * exp({number(moves.c)} * (age -"
+            f" {moves.start_age:g})) a year; {self.status}",
+            f"Errors in the shares: {100 * self.rmse:.2f} points root mean square,"
+            f" {100 * self.max_error:.2f} at most.",
+        ]
+        errors = (misses**2).groupby(self.fitted["state"]).mean() ** 0.5
+        rows = [
+            [name, number(level), f"{share:.4f}", f"{100 * errors[name]:.2f}"]
+            for (name, share), level in zip(self.initial.items(), [*moves.a, math.nan], strict=True)
+        ]
+        titles = ["state", "a", f"share at {moves.start_age:g}", "RMS error (points)"]
+        return paragraphs([head, columns([titles, *rows], "<>>>"), wrapped(self.notes, "- ")])
+
+    def __repr__(self) -> str:
+        return (
+            f"<TransitionFit: {listed(self.initial.index)}; RMS error {100 * self.rmse:.2f} points>"
+        )
+
+
+def shares_by_band(
+    prevalence: pd.DataFrame, names: Sequence[Any] | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return shares that add up to 1, a row a band and a column a state; and notes."""
+    counts = isinstance(prevalence, pd.DataFrame) and "count" in prevalence
+    figure = "count" if counts and "prevalence" not in prevalence else "prevalence"
+    frame = checked(prevalence, "prevalence", ["age", "state"], [figure])
+    order, assumed = state_order(frame["state"], names)
+    frame["state"] = [label(name) for name in frame["state"]]
+    wide = widened(frame, "state", figure, "prevalence")[order]
+    totals, notes = wide.sum(axis=1), [*frame.attrs.get("notes", ()), *assumed]
+    gaps = (totals - 1).abs() if figure == "prevalence" else totals.eq(0).astype(float)
+    if gaps.max() > _ROUNDING:
+        *year, age, width = gaps.idxmax()
+        raise DataError(
+            f"At age {' in '.join([age_label(age, width), *map(label, year)])} the states add up to"
+            f" {totals[gaps.idxmax()]:.3g}. Give every state, with each person in just one."
+        )
+    if rescaled := int((gaps > 1e-9).sum()):
+        notes.append(
+            f"Rescaled the shares to add up to 1 in {counted(rescaled, 'band')}, by at most"
+            f" {100 * gaps.max():.2g} points."
+        )
+    return wide.div(totals, axis=0), notes
+
+
+def _chosen(wide: pd.DataFrame, ages: Range, keep_open: bool, notes: list[str]) -> pd.DataFrame:
+    age, width = (wide.index.get_level_values(name).to_numpy() for name in ("age", "width"))
+    is_open = np.isinf(width)
+    outside = (age < ages[0]) | (np.where(is_open, age, age + np.maximum(width - 1, 0)) > ages[1])
+    unweighted = is_open & ~outside & (not keep_open)
+    for rows, why in ((outside, "outside the fitted ages"), (unweighted, "which needs mortality")):
+        if rows.any():
+            bands = dict.fromkeys(map(age_label, age[rows], width[rows]))
+            notes.append(f"Left out age {listed(bands, 4)}, {why}.")
+    kept = wide[~(outside | unweighted)]
+    moves, found = wide.shape[1] - 1, len({band[-2:] for band in kept.index})
+    if found * moves < 2 * moves + 2:
+        raise DataError(
+            f"{counted(found, 'band')} of age cannot settle the transitions and the first shares."
+            f" Give {math.ceil(2 + 2 / moves)} or more."
+        )
+    return kept
+
+
+def _death_rates(mortality: Any, names: list[str], ages: Array) -> Array:
+    """Return each state's mean death rate between the ages."""
+    steps = np.diff(ages)
+    if mortality is None:
+        return np.zeros((len(steps), len(names)))
+    if isinstance(mortality, StateFit):
+        still = Transitions([0.0] * (len(names) - 1), 0, 0)
+        shared = Rates(mortality.population, tuple(mortality.factors.values()), still)
+        return shared.risk(steps, ages[:-1]) / steps[:, None]
+    if isinstance(mortality, Mapping):
+        mortality = [{label(k): v for k, v in mortality.items()}.get(name) for name in names]
+    curves = mortality if isinstance(mortality, list | tuple) else [mortality] * len(names)
+    if len(curves) != len(names) or not all(isinstance(each, Survival) for each in curves):
+        raise ModelError(
+            "mortality must be the result of fit_states, a life table or law for all states, or one"
+            f" for each of {listed(names)}."
+        )
+    rates = np.empty((len(steps), len(names)))
+    for state, curve in enumerate(curves):
+        # Through one starting age, so that a table that has ended is not asked for later ages.
+        alive = np.asarray(curve.survival(ages - ages[0], age=ages[0])).clip(1e-300)
+        rates[:, state] = np.where(alive[1:] > 1e-300, -np.diff(np.log(alive)) / steps, 50)
+    return rates
+
+
+def _problem(wide: pd.DataFrame, first: float, until: float, mortality: Any) -> BandProblem:
+    starts, width = (wide.index.get_level_values(name).to_numpy() for name in ("age", "width"))
+    ends = np.where(np.isinf(width), np.maximum(until, starts + 1), starts + width)
+    ages = grid_for(first, starts, ends)
+    death = _death_rates(mortality, list(wide), ages)
+    span = np.where(np.isinf(width), starts + 5, ends).max() - first
+    return BandProblem(ages, death, band_weights(ages, starts, ends), wide.to_numpy(), span)
+
+
+def _solve(wide: pd.DataFrame, first: float, mortality: Any) -> tuple[BandProblem, Array]:
+    problem = _problem(wide, first, _OPEN_UNTIL, mortality)
+    if not isinstance(mortality, StateFit):
+        return problem, problem.best(problem.starts())
+    # The joined model's forces depend a little on the transitions, so a rough fit comes first.
+    rough = replace(problem, death=problem.death.clip(0, 10))
+    point = rough.best(rough.starts())
+    for _ in range(2):
+        parts = (problem.transitions(point), problem.initial(point))
+        model = HealthModel(
+            mortality.population,
+            mortality.factors,
+            *parts,
+            last_age=max(problem.ages[-1], _OPEN_UNTIL),
+        )
+        problem = _problem(wide, first, min(model.omega, _OPEN_UNTIL), mortality)
+        extra = model._forces.extra((problem.ages[:-1] + problem.ages[1:]) / 2)
+        problem = replace(problem, death=problem.death + extra)
+        point = problem.best([point])
+    return problem, point
+
+
+def _bounds_reached(problem: BandProblem, point: Array, names: list[str]) -> list[str]:
+    moves = len(names) - 1
+    low, high = np.isclose(point, problem.bounds(point[moves + 1]), rtol=0, atol=1e-6)
+    notes = [
+        f"The rate out of {names[index]} is at its bound of {point[index]:.0f} at its lowest."
+        for index in np.flatnonzero((low | high)[:moves])
+    ]
+    if low[moves]:
+        notes.append("The rates have no trend with age: b is 0, and c means nothing.")
+    elif high[moves] or (low | high)[moves + 1]:
+        notes.append("The trend with age is at a bound, so b and c are not well determined.")
+    if (empty := problem.initial(point) < 1e-6).any():
+        notes.append(f"Nobody starts in {listed(np.array(names)[empty])}.")
+    return notes
+
+
+def fit_transitions(
+    prevalence: pd.DataFrame,
+    mortality: StateFit | Survival | Sequence[Survival] | Mapping[Any, Survival] | None = None,
+    *,
+    ages: Range | None = None,
+    names: Sequence[Any] | None = None,
+) -> TransitionFit:
+    """Calibrate a_i + b exp(c t), and the first shares, by least squares on prevalence.
+
+    A band's share is that of the years lived within it. Surveys are read as the same pattern by
+    age, each band of each with equal weight.
+
+    Parameters
+    ----------
+    prevalence : DataFrame
+        Columns ``age``, ``state``, and ``prevalence`` or ``count``; ``year`` for several surveys.
+    mortality : StateFit, Survival, or a Survival for each state, optional
+        The ill die sooner, which hides some of the moves into illness. With one curve or none,
+        the rates are net of that. With none, an open band is left out. With a `StateFit`, the
+        transitions start at its first age, and the result's ``model()`` joins the two.
+    ages : (float, float), optional
+        Use the bands that lie within these ages.
+    names : sequence, optional
+        The states, best first. By default they go by their numbers, or else as they appear.
+
+    Returns
+    -------
+    TransitionFit
+
+    Examples
+    --------
+    >>> from glmort.datasets.health import health_example
+    >>> fit_transitions(health_example()["prevalence"]).rmse < 0.02
+    True
+    """
+    low, high = checked_range(ages, "ages")
+    states = mortality if isinstance(mortality, StateFit) else None
+    if states is not None:
+        if names is not None and [label(name) for name in names] != list(states.factors):
+            raise ModelError(f"The state factors are for {listed(states.factors)}. Name the same.")
+        names, low = list(states.factors), max(low, states.population.start_age)
+    wide, notes = shares_by_band(prevalence, names)
+    wide = _chosen(wide, (low, high), mortality is not None, notes)
+    youngest, order = wide.index.get_level_values("age").min(), list(wide)
+    first = youngest if states is None else states.population.start_age
+    if first < youngest:
+        notes.append(f"The shares at age {first:g} are inferred from bands from age {youngest:g}.")
+    if mortality is None or isinstance(mortality, Survival):
+        notes.append(
+            "Mortality is taken as the same in every state. If the ill die sooner, the true rates"
+            " are higher than these."
+        )
+    problem, point = _solve(wide, first, mortality)
+    at_bounds, alive = _bounds_reached(problem, point, order), problem.alive(point[None])[0]
+    total = alive.sum(axis=1).clip(1e-300)
+    bands = wide.index.to_frame(index=False).assign(
+        mean_age=problem.weights @ (total * problem.ages) / (problem.weights @ total)
+    )
+    fitted = (
+        bands.loc[bands.index.repeat(len(order))]
+        .reset_index(drop=True)
+        .assign(
+            state=order * len(bands),
+            observed=problem.observed.ravel(),
+            fitted=problem.shares(point[None])[0].ravel(),
+        )
+    )
+    index = pd.Index(order, name="state")
+    return TransitionFit(
+        problem.transitions(point),
+        pd.Series(problem.initial(point), index, name="share"),
+        fitted,
+        pd.DataFrame(alive / total[:, None], pd.Index(problem.ages, name="age"), index),
+        "boundary" if at_bounds else "converged",
+        (*notes, *at_bounds),
+        states,
+    )

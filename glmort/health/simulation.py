@@ -1,0 +1,227 @@
+"""Simulated futures of a cohort, one for each path of its mortality factors."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import Text, columns, counted, listed, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.markov import occupancy
+from glmort.markov.checks import whole
+from glmort.tables.interest import Discount, Interest
+
+if TYPE_CHECKING:
+    from glmort.health.model import HealthModel
+
+_STEPS_A_YEAR = 2
+_MOST_PATHS = 50_000
+_QUANTILES = (0.025, 0.5, 0.975)
+
+
+def _percent(share: float) -> str:
+    """Show a share to three figures, so that a small one is never rounded to 0."""
+    return f"{100 * share:.3g}%"
+
+
+def _follow(model: "HealthModel", edges: Array, death: Array, initial: Array) -> Array:
+    """Return the chance of being alive in each state, at every whole year along each path."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        alive = occupancy(model.transitions.mean_rates(edges), death, initial, np.diff(edges))
+    if not np.isfinite(alive).all():
+        raise ModelError(
+            "On some paths mortality is so far below 0 that survival overflows. Lower the sigmas,"
+            " or last_age."
+        )
+    return alive[..., ::_STEPS_A_YEAR, :]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HealthSimulation:
+    """A large cohort's course along simulated paths of mortality, from `HealthModel.simulate`.
+
+    The spread is that of the factors alone: not of single lives, nor of the parameters.
+    Negative intensities are used as they are drawn.
+
+    Attributes
+    ----------
+    model : HealthModel
+    ages : ndarray
+        Every year from the start, up to the model's ``omega``.
+    alive : ndarray, shape (paths, ages, states)
+        The share of the starting cohort that is alive in each state.
+    negative_by_state : Series
+        The share of each state's simulated intensities that are below 0.
+    negative_paths : float
+        The share of paths on which any is.
+
+    Examples
+    --------
+    >>> from glmort.datasets.health import health_example
+    >>> futures = health_example()["model"].simulate(200, seed=1)
+    >>> futures.survival.shape[0], futures.annuity(0.03, age=65).shape
+    (200, (200,))
+    """
+
+    model: "HealthModel"
+    ages: Array
+    alive: Array
+    negative_by_state: pd.Series
+    negative_paths: float
+    _death: Array
+
+    @property
+    def negative_share(self) -> float:
+        """The share of all the simulated intensities that are below 0."""
+        return float(self.negative_by_state.mean())
+
+    @property
+    def survival(self) -> Array:
+        """The share of the cohort alive, by path and age."""
+        return self.alive.sum(axis=-1)
+
+    @property
+    def health_mix(self) -> Array:
+        """The survivors' shares, by path, age and state; missing where nobody is left."""
+        with np.errstate(invalid="ignore"):
+            return self.alive / self.survival[..., None]
+
+    @cached_property
+    def _yearly(self) -> list[Array]:
+        """Each year's transition matrices, by path."""
+        each_state, steps = np.eye(self._death.shape[2]), np.arange(_STEPS_A_YEAR + 1)
+        years = np.split(self._death[:, None], len(self.ages) - 1, axis=2)
+        return [
+            _follow(self.model, age + steps / _STEPS_A_YEAR, death, each_state)[..., -1, :]
+            for age, death in zip(self.ages, years, strict=False)
+        ]
+
+    def _from_state(self, position: int, year: int) -> Array:
+        """Return survival by path and later year, from one state."""
+        alive = [np.broadcast_to(np.eye(self._death.shape[2])[position], self.alive[:, 0].shape)]
+        for matrices in self._yearly[year:]:
+            alive.append(np.einsum("pi,pij->pj", alive[-1], matrices))
+        return np.sum(alive, axis=-1).T
+
+    def annuity(
+        self,
+        interest: Interest,
+        age: float | None = None,
+        state: str | int | None = None,
+        *,
+        timing: str = "advance",
+        deferred: int = 0,
+        term: int | None = None,
+    ) -> Array:
+        """Return the value on each path of 1 paid yearly to those alive at `age`.
+
+        Parameters
+        ----------
+        interest, deferred, term
+            As in `glmort.annuity`, in whole years.
+        age : float, optional
+            One of `ages`; by default the first.
+        state : str or int, optional
+            Value only the lives that are then in this state.
+        timing : {"advance", "arrears"}
+
+        Returns
+        -------
+        ndarray
+        """
+        if timing not in ("advance", "arrears"):
+            raise ModelError(f"Simulated annuities are in advance or in arrears, not {timing!r}.")
+        at = np.flatnonzero(self.ages == (self.ages[0] if age is None else age))
+        if not at.size:
+            raise ModelError(f"The simulation has no age {age!r}. It has: {listed(self.ages, 4)}.")
+        first = whole(deferred, "deferred", 0) + (timing == "arrears")
+        last = math.inf if term is None else first + whole(term, "term", 0)
+        left = len(self.ages) - at[0]
+        if last > left:
+            self.model._check_cut_off(self.ages[at])
+        if state is None:
+            alive = self.survival[:, at[0] :]
+        else:
+            alive = self._from_state(self.model._position(state), at[0])
+        if not alive[:, 0].all():
+            raise ModelError(f"On some paths nobody reaches age {age:g}. Give a younger age.")
+        times: Array = np.arange(first, min(last, left), dtype=int)
+        chance = alive[:, times] / alive[:, :1]
+        return chance @ Discount(interest)(times.astype(float), np.median(chance, axis=0))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the 2.5%, 50% and 97.5% points of survival and of each state's share, by age."""
+        mix = np.moveaxis(self.health_mix, -1, 0)
+        figures = [("survival", self.survival), *zip(self.model.states, mix, strict=True)]
+        quantiles = np.hstack([np.quantile(paths, _QUANTILES, axis=0).T for _, paths in figures])
+        names = [f"{name}_{part}" for name, _ in figures for part in ("low", "median", "high")]
+        return pd.DataFrame(quantiles, pd.Index(self.ages, name="age"), names)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How often intensities are negative, and how often survival rises."""
+        by_state = listed(
+            f"{name} {_percent(share)}" for name, share in self.negative_by_state.items()
+        )
+        rising = float(np.mean((np.diff(self.survival) > 0).any(axis=1)))
+        return (
+            (
+                f"{_percent(self.negative_share)} of simulated intensities are negative"
+                f" ({by_state}), on {_percent(self.negative_paths)} of paths. They are used as"
+                f" drawn, and the cohort's survival rises at some age on {_percent(rising)} of"
+                " paths."
+            ),
+        )
+
+    def summary(self) -> Text:
+        """Return survival beside its closed form at every tenth year, and the notes, as text."""
+        rows = []
+        for index in range(10, min(len(self.ages), 51), 10):
+            paths, exact = self.survival[:, index], self.model.survival(index)
+            error = paths.std() / math.sqrt(len(paths))
+            figures = [exact, paths.mean(), *np.quantile(paths, _QUANTILES)]
+            cells = [number(value, 4) for value in figures]
+            rows.append([f"{self.ages[index]:g}", *cells[:2], number(error, 2), *cells[2:]])
+        head = ["age", "closed form", "mean", "std. error", "2.5%", "median", "97.5%"]
+        title = (
+            f"Survival from age {self.ages[0]:g} on {counted(len(self.alive), 'simulated path')}"
+        )
+        return paragraphs([[title], columns([head, *rows], ">" * 7), wrapped(self.notes, "- ")])
+
+    def __repr__(self) -> str:
+        return (
+            f"<HealthSimulation: {counted(len(self.alive), 'path')};"
+            f" {_percent(self.negative_share)} of intensities are negative>"
+        )
+
+
+def draw(model: "HealthModel", paths: int, seed: Any) -> HealthSimulation:
+    """Simulate a model up to its last whole year before ``omega``."""
+    paths, years = (
+        whole(paths, "paths", 1, _MOST_PATHS),
+        math.ceil(model.omega - model.start_age) - 1,
+    )
+    if years < 1:
+        raise ModelError(f"The cohort is closed at age {model.omega:g}, too soon to simulate it.")
+    random = np.random.default_rng(
+        seed if seed is None or hasattr(seed, "random") else whole(seed, "seed", 0)
+    )
+    shared = model.population.simulate(years, paths, steps_a_year=_STEPS_A_YEAR, seed=random)
+    death = np.empty((paths, years * _STEPS_A_YEAR, len(model.states)))
+    negative = np.empty(death.shape, dtype=bool)
+    for state, factor in enumerate(model.factors.values()):
+        own = factor.simulate(years, paths, steps_a_year=_STEPS_A_YEAR, seed=random)
+        death[..., state] = np.diff(shared.integral + own.integral) * _STEPS_A_YEAR
+        negative[..., state] = (shared.intensity + own.intensity)[:, 1:] < 0
+    return HealthSimulation(
+        model,
+        shared.ages[::_STEPS_A_YEAR],
+        _follow(model, shared.ages, death, model._initial),
+        pd.Series(negative.mean(axis=(0, 1)), pd.Index(model.states, name="state")),
+        float(negative.any(axis=(1, 2)).mean()),
+        death,
+    )

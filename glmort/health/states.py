@@ -1,0 +1,321 @@
+"""Fitting each state's factor Y to that state's average forces of mortality."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.ages import age_label
+from glmort.health.calibration import ALPHAS, Calibration
+from glmort.health.forces import Range, as_experience, checked_range, pooled_rates
+from glmort.health.population import PopulationFit
+from glmort.health.tidy import state_order
+from glmort.markov.affine import AffineFactor
+
+Fixed: TypeAlias = float | Mapping[Any, float] | None
+#: A sigma that moves no average force by this share cannot be told from a change in alpha.
+_VISIBLE = 0.005
+_Z = 1.959964
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateFit:
+    """The states' factors, as `fit_states` estimated them.
+
+    Attributes
+    ----------
+    population : AffineFactor
+        X, which every state shares.
+    params : DataFrame
+        A row a state: ``start``, ``alpha`` and ``sigma``; ``start_se`` and ``alpha_se``; the 95%
+        limits ``sigma_low`` and ``sigma_high``; ``sigma_identified``; and ``rmse``.
+    fitted : DataFrame
+        Columns ``state``, ``term``, and the ``observed`` and ``fitted`` average force.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> from glmort import health
+    >>> from glmort.datasets.health import health_example
+    >>> example = health_example()
+    >>> fit = health.fit_states(example["state_mortality"], example["model"].population)
+    >>> list(fit.factors)
+    ['H1', 'H2', 'H3', 'H4']
+    """
+
+    population: AffineFactor
+    params: pd.DataFrame
+    fitted: pd.DataFrame
+    notes: tuple[str, ...]
+
+    @property
+    def factors(self) -> dict[str, AffineFactor]:
+        """Each state's Y, best state first."""
+        return {
+            name: AffineFactor(row.start, row.alpha, row.sigma, self.population.start_age)
+            for name, row in self.params.iterrows()
+        }
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the parameters by state."""
+        return self.params.copy()
+
+    def summary(self) -> Text:
+        """Return the estimates and the notes as text."""
+        head = ["state", "start", "alpha", "std. error", "sigma", "95% limits", "RMS error"]
+        rows = [
+            [
+                name,
+                *(number(value, 4) for value in (row.start, row.alpha)),
+                number(row.alpha_se, 2),
+                number(row.sigma, 3),
+                "fixed"
+                if math.isnan(row.sigma_low)
+                else f"{number(row.sigma_low, 2)} to {number(row.sigma_high, 2)}",
+                number(row.rmse, 2),
+            ]
+            for name, row in self.params.iterrows()
+        ]
+        title = (
+            f"State factors from age {self.population.start_age:g}, on a population factor that"
+            f" starts at {number(self.population.start)}"
+        )
+        return paragraphs([[title], columns([head, *rows], "<>>>>>>"), wrapped(self.notes, "- ")])
+
+    def __repr__(self) -> str:
+        return f"<StateFit: {listed(self.params.index)}>"
+
+
+def state_cells(
+    data: Experience | pd.DataFrame, ages: Range | None, names: Sequence[Any] | None = None
+) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """Return rates by state, age and any year or cohort; the states in order; and notes."""
+    experience = as_experience(data)
+    if "state" not in experience.covariates:
+        raise DataError("Mortality by state needs a column state. Add one.")
+    clock = [name for name in ("cohort", "year") if name in experience.covariates][:1]
+    cells, notes = pooled_rates(experience, ["state", *clock], ages)
+    order, assumed = state_order(experience._frame["state"].dropna(), names)
+    cells["state"] = [label(name) for name in cells["state"]]
+    given = data.attrs.get("notes", ()) if isinstance(data, pd.DataFrame) else ()
+    return cells, order, [*given, *notes, *assumed]
+
+
+def _one_cohort(cells: pd.DataFrame, cohort: Any, notes: list[str]) -> tuple[pd.DataFrame, Any]:
+    """Return one rate for each state and age, and the cohort that they follow, if any."""
+    clock = next((name for name in ("cohort", "year") if name in cells), None)
+    if clock is None:
+        return cells, cohort
+    if clock == "year" and cells["year"].nunique() == 1:
+        notes.append(f"The rates of {label(cells['year'].iloc[0])} stand in for a cohort's.")
+        return cells, cohort
+    born = pd.to_numeric(cells[clock], errors="coerce") - (cells["age"] if clock == "year" else 0)
+    if cohort is not None:
+        if not (chosen := born == cohort).any():
+            raise DataError(
+                f"Mortality by state has no cohort {label(cohort)}. Choose from:"
+                f" {listed(sorted(born.dropna().unique()))}."
+            )
+        if not chosen.all():
+            notes.append(f"Left out {counted(int((~chosen).sum()), 'cell')} of other cohorts.")
+        return cells[chosen], cohort
+    if cells.duplicated(["state", "age"]).any():
+        raise DataError(
+            f"Mortality by state is for several {clock}s. Name the cohort to follow (--cohort),"
+            f" or keep one {clock}."
+        )
+    return cells, int(born.iloc[0]) if born.nunique(
+        dropna=False
+    ) == 1 and born.notna().all() else None
+
+
+def _averages(rows: pd.DataFrame, name: str, start_age: float) -> pd.DataFrame:
+    """Return one state's bands with the term at each one's end, and the average force to it."""
+    rows = rows.sort_values("age")
+    ends = (rows["age"] + rows["width"]).to_numpy()
+    due = np.append(start_age, ends)
+    if len(rows) and (gaps := np.flatnonzero(~np.isclose(rows["age"], due[:-1]))).size:
+        found = age_label(*rows[["age", "width"]].iloc[gaps[0]])
+        advice = "Fill the gap, or stop before it" if gaps[0] else "Start both at the same age"
+        raise DataError(
+            f"State {name} has no band that starts at age {due[gaps[0]]:g}; the next is {found}. An"
+            f" average force needs every age from the population factor's first. {advice}."
+        )
+    terms = ends - start_age
+    return rows.assign(term=terms, observed=(rows["rate"] * rows["width"]).cumsum() / terms)
+
+
+def _given_averages(table: pd.DataFrame, start_age: float) -> pd.DataFrame:
+    """Return a table of average forces by term and state as rates by band."""
+    terms = pd.to_numeric(table.index, errors="coerce").to_numpy(dtype=float)
+    forces = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    widths = np.diff(terms, prepend=0)
+    if not ((widths > 0).all() and np.isfinite(forces).all(axis=None)):
+        raise DataError(
+            "Give columns age, state, deaths and exposure; or average forces with a column a state"
+            " and a row a term, rising from above 0, with none missing."
+        )
+    bands = {"age": start_age + terms - widths, "width": widths, "deaths": np.nan}
+    return pd.concat(
+        pd.DataFrame(
+            {**bands, "state": label(name), "rate": np.diff(column * terms, prepend=0) / widths}
+        )
+        for name, column in forces.items()
+    )
+
+
+def _fixed(values: Fixed, names: list[str], what: str) -> dict[str, float]:
+    if values is None:
+        return {}
+    given = (
+        dict(values) if isinstance(values, Mapping | pd.Series) else dict.fromkeys(names, values)
+    )
+    for name, value in given.items():
+        if label(name) not in names:
+            raise ModelError(f"{what} names {label(name)}, but the states are {listed(names)}.")
+        if not (isinstance(value, Real) and abs(float(value)) < math.inf) or (
+            what == "sigma" and value < 0
+        ):
+            raise ModelError(f"A state cannot have {what} = {value!r}. Give a finite number.")
+    return {label(name): float(value) for name, value in given.items()}
+
+
+def _band_variance(rows: pd.DataFrame, problem: Calibration, fitted: Array) -> Array:
+    """Return Poisson variances, or without deaths a constant relative error, scaled to the fit."""
+    expected = np.abs(problem.by_band(fitted)).clip(1e-9)
+    known = rows["deaths"].notna().all()
+    shape = expected / rows["exposure"].to_numpy() if known else expected**2
+    spread = np.sum((rows["rate"] - expected) ** 2 / shape) / (len(rows) - problem.free.sum())
+    return shape * max(spread, float(known))
+
+
+def _needs_sigma(problem: Calibration, point: Array, fitted: Array) -> bool:
+    """Whether the best curve with no sigma is visibly another curve."""
+    without = replace(problem, sigma=0.0)
+    effect = np.abs(without.curve(without.best()) - problem.curve(point))
+    return bool((effect > _VISIBLE * np.abs(fitted)).any())
+
+
+def _calibrated(rows: pd.DataFrame, problem: Calibration) -> tuple[dict[str, Any], Array]:
+    point, observed = problem.best(), rows["observed"].to_numpy()
+    fitted = observed - problem.excess + problem.curve(point)
+    errors = problem.standard_errors(point, _band_variance(rows, problem, fitted))
+    low, high = np.sqrt((point[2] + _Z * errors[2] * np.array([-1, 1])).clip(0))
+    row = {
+        "start": point[0],
+        "alpha": point[1],
+        "sigma": math.sqrt(point[2]),
+        "start_se": errors[0],
+        "alpha_se": errors[1],
+        "sigma_low": low,
+        "sigma_high": high,
+        "sigma_identified": bool(low > 0 and _needs_sigma(problem, point, fitted)),
+        "rmse": math.sqrt(np.mean((observed - fitted) ** 2)),
+    }
+    return row, fitted
+
+
+def _cautions(params: pd.DataFrame, fitted: pd.DataFrame) -> list[str]:
+    notes, common = [], fitted.pivot(index="term", columns="state", values="fitted").dropna()
+    if not common[params.index].mean().is_monotonic_increasing:
+        notes.append(f"Mortality does not rise through {listed(params.index)}. Check that order.")
+    if len(weak := params.index[~params["sigma_identified"] & params["sigma_low"].notna()]):
+        notes.append(
+            f"Sigma is barely identified in {listed(weak)}: a sigma of 0 fits about as well. The"
+            " fans depend on it, so try fixing it (sigma=, --state-sigma)."
+        )
+    if len(stuck := params.index[params["alpha"].abs() > ALPHAS[-1] - 1e-6]):
+        notes.append(
+            f"Alpha is at its bound in {listed(stuck)}. Do not use it beyond the fitted ages."
+        )
+    return notes
+
+
+def fit_states(
+    data: Experience | pd.DataFrame,
+    population: AffineFactor | PopulationFit,
+    *,
+    ages: Range | None = None,
+    cohort: int | None = None,
+    names: Sequence[Any] | None = None,
+    start: Fixed = None,
+    sigma: Fixed = None,
+) -> StateFit:
+    """Calibrate each state's factor by least squares on the state's average forces.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+        Columns ``age``, ``state``, and ``deaths`` and ``exposure`` or ``rate``, at every age or
+        band from the population factor's first. Or the average forces themselves, with a column
+        a state and a row a term.
+    population : AffineFactor or PopulationFit
+        A fit gives the factor of `cohort`, or else that of its last cohort.
+    ages : (float, float), optional
+        The ages to use.
+    cohort : int, optional
+        The year of birth to follow, where the data have several years or cohorts.
+    names : sequence, optional
+        The states, best first. By default they go by their numbers, or else as they appear.
+    start, sigma : float or dict, optional
+        Hold these fixed, in every state or in those named. A start is the state's force at the
+        first age less the population's.
+
+    Returns
+    -------
+    StateFit
+
+    Examples
+    --------
+    >>> from glmort.datasets.health import health_example
+    >>> example = health_example()
+    >>> fit = fit_states(example["state_mortality"], example["model"].population, sigma=0)
+    >>> print(f"{fit.params.loc['H4', 'start']:.2f}")
+    0.04
+    """
+    if not isinstance(population, AffineFactor | PopulationFit):
+        raise ModelError("population must be an AffineFactor, or the result of fit_population.")
+    first = population.start_age
+    low, high = checked_range(ages, "ages")
+    if isinstance(data, pd.DataFrame) and not {"age", "state"} & set(data):
+        cells, notes = _given_averages(data, first), list[str]()
+        order = (
+            state_order(cells["state"], names or list(data))[0]
+            if data.shape[1] > 1
+            else [label(*data)]
+        )
+        cells = cells[cells["age"].between(low, high)]
+    else:
+        cells, order, notes = state_cells(data, (max(low, first), high), names)
+        cells, cohort = _one_cohort(cells, cohort, notes)
+    if isinstance(population, PopulationFit):
+        cohort = population.factors.index[-1] if cohort is None else cohort
+        notes.append(f"The population factor is that of cohort {label(cohort)}.")
+        population = population.factor(cohort)
+    if (cells["width"] > 1).any():
+        notes.append("A band's central rate is taken as its average force.")
+    starts, sigmas = _fixed(start, order, "start"), _fixed(sigma, order, "sigma")
+    params, curves = {}, []
+    for name in order:
+        rows = _averages(cells[cells["state"] == name], name, first)
+        terms = rows["term"].to_numpy()
+        excess = rows["observed"].to_numpy() - population.average_force(terms)
+        problem = Calibration(terms, excess, starts.get(name), sigmas.get(name))
+        if len(rows) <= problem.free.sum():
+            raise DataError(
+                f"State {name} has {counted(len(rows), 'band')} from age {first:g}, for"
+                f" {counted(problem.free.sum(), 'parameter')}. Give more ages, or fix sigma."
+            )
+        params[name], fitted = _calibrated(rows, problem)
+        curves.append(rows[["state", "term", "observed"]].assign(fitted=fitted))
+    table = pd.DataFrame.from_dict(params, orient="index").rename_axis("state")
+    forces = pd.concat(curves, ignore_index=True)
+    return StateFit(population, table, forces, (*notes, *_cautions(table, forces)))
