@@ -1,5 +1,182 @@
 """``glmort health``."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
-COMMANDS: list[Any] = []
+from typer import Argument, Option
+
+import glmort
+from glmort.cli import health_steps as steps
+from glmort.cli import inputs
+from glmort.cli.annuity import _interest
+from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli.shared_options import with_options
+from glmort.errors import DataError
+
+
+def _file(columns: str) -> Any:
+    return Option(metavar="FILE", help=f"Columns {columns}.")
+
+
+def _options(
+    files: Annotated[
+        list[Path] | None,
+        Argument(metavar="FILE", help="The population's deaths and exposures by age and year."),
+    ] = None,
+    state_mortality: Annotated[Path | None, _file("age, state, deaths and exposure")] = None,
+    prevalence: Annotated[Path | None, _file("age, state, and prevalence or count")] = None,
+    conditions: Annotated[Path | None, _file("age, chapter and prevalence")] = None,
+    causes: Annotated[Path | None, _file("chapter, deaths, population and any age")] = None,
+    index: Annotated[Path | None, _file("chapter and index, from which to derive groups")] = None,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="Use bundled, simulated data: health.")
+    ] = None,
+    ages: Annotated[
+        str | None, Option(metavar="LOW-HIGH", help="The ages to use; 50-99 for the population.")
+    ] = None,
+    births: Annotated[
+        str | None, Option(metavar="LOW-HIGH", help="The population's years of birth to use.")
+    ] = None,
+    transition: Annotated[
+        str, Option(metavar="NAME", help="How X moves between cohorts: alpha or free.")
+    ] = "alpha",
+    cohort: Annotated[
+        int | None, Option(metavar="YEAR", help="The year of birth to model.")
+    ] = None,
+    states: Annotated[str | None, Option(metavar="A,B,...", help="The states, best first.")] = None,
+    state_sigma: Annotated[
+        float | None, Option(metavar="NUMBER", help="Hold every state's sigma fixed.")
+    ] = None,
+    group: Annotated[
+        list[str] | None,
+        Option(metavar="STATE=CHAPTERS", help="As H2=3,6 or H1=none; best first. Repeatable."),
+    ] = None,
+    derive_groups: Annotated[
+        int | None, Option(metavar="NUMBER", help="Derive this many groups from the index.")
+    ] = None,
+    overlap: Annotated[
+        str, Option(metavar="NAME", help="Conditions are independent, nested or disjoint.")
+    ] = "independent",
+    method: Annotated[str, Option(metavar="NAME", help="ordered, forward or summed.")] = "ordered",
+    last_age: Annotated[float, Option(metavar="AGE", help="All who reach it die.")] = 120,
+    age: Annotated[
+        list[float] | None, Option(metavar="AGE", help="The age at which to value. Repeatable.")
+    ] = None,
+    interest: Annotated[str, Option(metavar="RATE", help="0.03, 3%, or as 1=2%,80=3%.")] = "0.03",
+    timing: Annotated[str, Option(metavar="WHEN", help="advance or arrears.")] = "advance",
+    paths: Annotated[int, Option(metavar="NUMBER", help="Paths to simulate; 0 for none.")] = 1000,
+    seed: Annotated[int, Option(metavar="NUMBER", help="The simulation's seed.")] = 0,
+    where: inputs.Where = None,
+    health_where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the health files.")
+    ] = None,
+    column: inputs.Columns = None,
+    health_column: Annotated[
+        list[str] | None, Option(metavar="ROLE=NAME", help="As --column, for the health files.")
+    ] = None,
+    exposure: inputs.Exposure = None,
+    sheet: inputs.Sheets = None,
+    decimal: inputs.Decimal = None,
+    encoding: inputs.Encoding = None,
+) -> None:
+    """Declare the options."""
+
+
+#: For each option, the inputs of which it needs at least one.
+_NEEDS = {
+    **dict.fromkeys(
+        ["state_mortality", "births", "where", "column", "exposure", "sheet"], ("files",)
+    ),
+    **dict.fromkeys(["causes", "index", "group", "derive_groups"], ("conditions",)),
+    **dict.fromkeys(["cohort", "state_sigma"], ("state_mortality", "causes")),
+}
+
+
+def _with_example(given: dict[str, Any]) -> dict[str, Any]:
+    from glmort.datasets.health import health_files
+
+    if given["dataset"] != "health" or any(given[name] for name in ("files", *steps.TIDY)):
+        raise DataError("Give either data files or --dataset health.")
+    files = health_files()
+    own = {name: files[name] for name in ("state_mortality", "prevalence")}
+    return given | own | {"files": [files["population"]]}
+
+
+def _flag(name: str) -> str:
+    return "the population's FILE" if name == "files" else f"--{name.replace('_', '-')}"
+
+
+def _check_inputs(given: dict[str, Any]) -> None:
+    for name, needed in _NEEDS.items():
+        if given[name] is not None and not any(given[each] for each in needed):
+            raise DataError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}. Give it too.")
+    if not any(given[name] for name in ("files", "prevalence", "conditions")):
+        raise DataError(
+            "Give the population's files, --prevalence, --conditions or --dataset health."
+        )
+    if given["prevalence"] and given["conditions"]:
+        raise DataError("--prevalence and --conditions both give the states' shares. Keep one.")
+
+
+def _run(given: dict[str, Any], found: steps.Findings) -> Any:
+    """Run every step that the files allow, and return the joined model if they allow all."""
+    tables = steps.read_tidy({name: given[name] for name in steps.TIDY if given[name]}, given)
+    shares, mortality = tables.get("prevalence"), tables.get("state_mortality")
+    if "conditions" in tables:
+        groups, shares = steps.classify(tables, given, found)
+        by_age = shares is not None and "age" in tables.get("causes", ())
+        if mortality is None and by_age and given["files"]:
+            mortality = glmort.health.state_experience(tables["causes"], shares, groups)
+    states = None
+    if given["files"]:
+        reading = inputs.reading(
+            *(given[name] for name in ("sheet", "column", "decimal", "encoding"))
+        )
+        experience = inputs.load(given["files"], None, exposure=given["exposure"], **reading)
+        experience = inputs.shaped(experience, given["where"], False, None)
+        population = steps.population_step(experience, given, found)
+        if mortality is not None:
+            states = steps.states_step(mortality, population, given, found)
+    if shares is None:
+        return None
+    fit = steps.transitions_step(shares, states, given, found)
+    if states is None:
+        return None
+    model = fit.model(method=given["method"], last_age=given["last_age"])
+    steps.model_step(model, given, found)
+    return model
+
+
+@with_options(_options)
+def health(
+    given: dict[str, Any],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write survival and health by age: .csv or .xlsx.")
+    ] = None,
+    as_json: inputs.Json = False,
+) -> None:
+    """Fit health states with stochastic mortality, as far as the files given allow."""
+    found, notes = steps.Findings(), []
+    with errors_explained():
+        if given["dataset"] is not None:
+            given = _with_example(given)
+            notes.append("These data are simulated: they describe no real lives.")
+        _check_inputs(given)
+        check_outputs([out], [*(given["files"] or ()), *filter(None, map(given.get, steps.TIDY))])
+        names = given["states"] and [name.strip() for name in given["states"].split(",")]
+        model = _run(given | {"names": names, "interest": _interest(given["interest"])}, found)
+        if model is None:
+            lacking = "the population's files, mortality by state and prevalence"
+            if out or given["age"]:
+                raise DataError(f"--out and --age need the joined model. Give {lacking}.")
+            notes.append(f"There is no joined model: that needs {lacking}.")
+        elif out:
+            glmort.write(model.to_frame().reset_index(), out)
+    if as_json:
+        show_json(found.figures | {"notes": notes})
+        return
+    show("\n\n".join([*found.texts, *notes]))
+    show_written([out])
+
+
+COMMANDS: list[Any] = [health]

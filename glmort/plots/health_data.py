@@ -1,0 +1,250 @@
+"""Figures of the data on health states, and of the fits to them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+
+from glmort._text import label, listed
+from glmort.errors import DataError, ModelError
+from glmort.plots import style
+from glmort.plots.style import legend_above, line_style, log_scale, point_style, prepared
+
+if TYPE_CHECKING:
+    from glmort.experience import Experience
+    from glmort.health import PopulationFit, StateFit, TransitionFit
+
+SHARE = "Share of those alive"
+_BIRTH, _AVERAGE = "Year of birth", "Average force of mortality (per year)"
+_MOST_SERIES = len(style.DASHES)
+
+
+def as_shares(ax: Axes) -> None:
+    """Show the y axis in per cent, from 0."""
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_ylim(bottom=0)
+
+
+def _points(number: int, **more: Any) -> dict[str, Any]:
+    return point_style(number) | more
+
+
+def _spread_out(values: Sequence[Any], chosen: Sequence[Any] | None, noun: str) -> list[Any]:
+    """Return the values that were asked for, or else a few that span the rest."""
+    if chosen is None:
+        return [
+            values[i] for i in np.unique(np.linspace(0, len(values) - 1, 4).round().astype(int))
+        ]
+    if absent := [each for each in chosen if each not in values]:
+        raise ModelError(f"There is no {noun} {label(absent[0])}. Choose from: {listed(values)}.")
+    return list(chosen)
+
+
+def health_severity(
+    index: pd.Series, groups: Mapping[str, Any] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot the severity index by chapter, with a marker for each of `groups`."""
+    from glmort.health.tidy import chapter_of
+
+    known = index.dropna().sort_values()
+    ax = prepared(ax, "Chapter", "Deaths a year per person with a condition")
+    chapters, left = [chapter_of(each) for each in known.index], np.ones(len(known), dtype=bool)
+    positions, positive = np.arange(len(known)), known.to_numpy() > 0
+    for number, (name, members) in enumerate((groups or {}).items()):
+        inside = np.array([each in set(map(chapter_of, members)) for each in chapters])
+        shown, left = inside & positive, left & ~inside
+        ax.plot(positions[shown], known[shown], ls="", label=label(name), **point_style(number))
+    if (left := left & positive).any():
+        key = "In no group" if groups else None
+        ax.plot(positions[left], known[left], "x" if groups else "o", color=style.INK, label=key)
+    log_scale(ax, known)
+    style.mark_no_deaths(ax, positions[~positive])
+    names = [label(each) for each in known.index]
+    ax.set_xticks(positions, names, parse_math=False, rotation=90 * (max(map(len, names)) > 4))
+    legend_above(ax, ncols=5)
+    return ax
+
+
+def population_forces(
+    fit: "PopulationFit", cohorts: Sequence[int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot some cohorts' average forces by term, observed as points and fitted as lines."""
+    ax, fitted = prepared(ax, f"Term (years from age {fit.start_age:g})", _AVERAGE), fit.fitted
+    seen = fit.observed.count(axis=1)
+    known = list(seen.index if cohorts is not None else seen.index[seen >= seen.max() / 4])
+    chosen = _spread_out(known, cohorts, "cohort")
+    for number, cohort in enumerate(chosen):
+        observed, points = (
+            fit.observed.loc[cohort],
+            _points(number, ms=3.5, mfc="none"),
+        )
+        ax.plot(observed.where(observed > 0), ls="", label=f"Born {cohort}", **points)
+        ax.plot(fitted.loc[cohort], lw=1.2, **line_style(number))
+    log_scale(ax)
+    style.mark_no_deaths(ax, fit.observed.columns[(fit.observed.loc[chosen] == 0).any()])
+    legend_above(ax, ncols=4)
+    return ax
+
+
+def population_factor(fit: "PopulationFit", *, ax: Axes | None = None) -> Axes:
+    """Plot each cohort's filtered and smoothed X, and its crude force at the first age."""
+    ax, factors = prepared(ax, _BIRTH, f"X at age {fit.start_age:g} (deaths per year)"), fit.factors
+    low, high = (factors["smoothed"] + z * factors["smoothed_se"] for z in (-1.96, 1.96))
+    ax.fill_between(factors.index, low, high, color=style.BLUE, alpha=0.2, linewidth=0)
+    ax.plot(factors["smoothed"], color=style.BLUE, label="Smoothed, 95% band")
+    ax.plot(factors["filtered"], "--", color=style.ORANGE, lw=1, label="Filtered")
+    ax.plot(fit.observed[1], ".", color=style.GREY, ms=4, label="First year's crude rate")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    legend_above(ax)
+    return ax
+
+
+def population_residuals(fit: "PopulationFit", *, ax: Axes | None = None) -> Axes:
+    """Plot the standardised residuals by cohort and term; grey cells were not observed."""
+    ax, residuals = prepared(ax, _BIRTH, f"Term (years from age {fit.start_age:g})"), fit.residuals
+    shades: dict[str, Any] = {"cmap": style.DIVERGING, "vmin": -3, "vmax": 3, "rasterized": True}
+    mesh = ax.pcolormesh(residuals.index, residuals.columns, residuals.T, **shades)
+    ax.grid(False)
+    ax.set_facecolor("#d0d0d0")
+    ax.figure.colorbar(mesh, ax=ax, extend="both", label="Observed less fitted (std. deviations)")
+    return ax
+
+
+def health_mortality(
+    data: "Experience | pd.DataFrame",
+    by: str | None = None,
+    values: Sequence[Any] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot crude forces of mortality by age and state, for periods or along cohorts.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+        As `glmort.health.fit_states` takes it.
+    by : {"year", "cohort"}, optional
+        By default, whichever the data have. From years, a cohort is the year less the age.
+    values : sequence, optional
+        The years or cohorts to show; by default up to four.
+    ax : Axes, optional
+    """
+    from glmort.health.states import state_cells
+
+    cells, states, _ = state_cells(data, None)
+    if by == "cohort" and "year" in cells:
+        cells["cohort"] = pd.to_numeric(cells["year"], errors="coerce") - cells["age"]
+    by = by or next((name for name in ("cohort", "year") if name in cells), None)
+    if by is not None and (by not in ("year", "cohort") or by not in cells):
+        raise DataError(f"These data cannot be shown by {label(by)}. Choose year or cohort.")
+    series = cells[by] if by else pd.Series(0, cells.index)
+    lengths = series.value_counts().sort_index()
+    known = lengths.index if values is not None else lengths.index[lengths == lengths.max()]
+    ax, chosen = prepared(ax, style.AGE, style.HAZARD), _spread_out(list(known), values, by or "")
+    cells["middle"] = cells["age"] + cells["width"] / 2
+    for number, state in enumerate(states):
+        points = _points(number, ms=4, lw=1)
+        ax.plot([], [], ls="", label=state, **points)
+        for rank, value in enumerate(chosen):
+            rows = cells[(series == value) & (cells["state"] == state)].sort_values("age")
+            dashes = style.DASHES[rank % _MOST_SERIES]
+            ax.plot(rows["middle"], rows["rate"].where(rows["rate"] > 0), ls=dashes, **points)
+    for rank, value in enumerate(chosen if by else []):
+        name = f"{'Born ' * (by == 'cohort')}{label(value)}"
+        ax.plot([], [], color=style.INK, lw=1, ls=style.DASHES[rank % _MOST_SERIES], label=name)
+    log_scale(ax)
+    style.mark_no_deaths(ax, cells.loc[series.isin(chosen) & (cells["rate"] == 0), "middle"])
+    legend_above(ax, ncols=4)
+    return ax
+
+
+def health_forces(fit: "StateFit", *, ax: Axes | None = None) -> Axes:
+    """Plot each state's average forces, observed as points and fitted as lines."""
+    ax = prepared(ax, f"Term (years from age {fit.population.start_age:g})", _AVERAGE)
+    forces = fit.fitted.set_index("term")
+    for number, (state, rows) in enumerate(forces.groupby("state", sort=False)):
+        seen = rows["observed"].where(rows["observed"] > 0)
+        ax.plot(seen, ls="", ms=3.5, mfc="none", label=state, **point_style(number))
+        ax.plot(rows["fitted"], lw=1.2, **line_style(number))
+    terms = np.unique(forces.index)
+    ax.plot(terms, fit.population.average_force(terms), color=style.GREY, lw=1, label="Population")
+    log_scale(ax)
+    style.mark_no_deaths(ax, forces.index[forces["observed"] == 0])
+    legend_above(ax, ncols=5)
+    return ax
+
+
+def _middles(bands: pd.DataFrame) -> pd.Series:
+    """Return the middle of each band; an open one is drawn five years in."""
+    return bands["age"] + (bands["width"] / 2).replace(np.inf, 5)
+
+
+def health_prevalence(source: "TransitionFit | pd.DataFrame", *, ax: Axes | None = None) -> Axes:
+    """Plot the shares by state against age, from a table of prevalence or with a fit's curves."""
+    from glmort.health.prevalence import shares_by_band
+
+    ax = prepared(ax, style.AGE, SHARE)
+    if isinstance(source, pd.DataFrame):
+        wide = shares_by_band(source)[0]
+        bands = wide.index.to_frame()
+        surveys = bands["year"].to_numpy() if "year" in bands else np.zeros(len(bands))
+        for number, state in enumerate(wide):
+            ax.plot([], [], ls="", label=state, **point_style(number))
+            for rank, survey in enumerate(np.unique(surveys)):
+                rows, dashes = surveys == survey, style.DASHES[rank % _MOST_SERIES]
+                look = _points(number, ls=dashes, lw=1, ms=4)
+                ax.plot(_middles(bands)[rows].to_numpy(), wide[state][rows].to_numpy(), **look)
+        for rank, survey in enumerate(np.unique(surveys) if "year" in bands else []):
+            dashes = style.DASHES[rank % _MOST_SERIES]
+            ax.plot([], [], color=style.INK, lw=1, ls=dashes, label=label(survey))
+    else:
+        curve = source.curve.loc[: source.fitted["mean_age"].max() + 2.5]
+        for number, (state, rows) in enumerate(source.fitted.groupby("state", sort=False)):
+            points = _points(number, ms=5, mfc="none")
+            ax.plot(rows["mean_age"], rows["observed"], ls="", **points)
+            ax.plot(curve[state], **line_style(number))
+            ax.plot([], [], label=state, **points | line_style(number))
+    as_shares(ax)
+    legend_above(ax, ncols=4)
+    return ax
+
+
+def health_cohorts(
+    prevalence: pd.DataFrame, state: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Follow cohorts' shares in one state, by default the best, from survey to survey.
+
+    A cohort is the middle of a band in the first survey. Its later shares are interpolated
+    between the middles of each later survey's closed bands, which are drawn in grey.
+    """
+    from glmort.health.prevalence import shares_by_band
+
+    wide = shares_by_band(prevalence)[0]
+    bands, name = (
+        wide.index.to_frame(index=False),
+        wide.columns[0] if state is None else label(state),
+    )
+    if name not in wide:
+        raise ModelError(f"There is no state {name}. Choose from: {listed(wide.columns)}.")
+    if "year" not in bands or bands["year"].nunique() < 2 or bands["year"].dtype.kind not in "iuf":
+        raise DataError("Following cohorts needs two or more surveys, with a number as each year.")
+    bands = bands.assign(middle=_middles(bands), share=wide[name].to_numpy())
+    surveys = dict(list(bands[np.isfinite(bands["width"])].groupby("year")))
+    ax, years = prepared(ax, style.AGE, f"Share of those alive in {name}"), np.array(list(surveys))
+    for survey in surveys.values():
+        ax.plot(survey["middle"], survey["share"], color="#c8c8c8", lw=0.8)
+    for number, age in enumerate(surveys[years[0]]["middle"]):
+        ages = age + years - years[0]
+        shares = [
+            np.interp(at, survey["middle"], survey["share"], np.nan, np.nan)
+            for at, survey in zip(ages, surveys.values(), strict=True)
+        ]
+        if np.isfinite(shares).sum() > 1:
+            born = f"Born {np.floor(years[0] - age + 0.5):.0f}"
+            ax.plot(ages, shares, ms=5, label=born, **point_style(number) | line_style(number))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    legend_above(ax, ncols=4)
+    return ax
