@@ -1,4 +1,4 @@
-"""Example data that come with glmort. All of it is simulated.
+"""Example data that come with glmort. The deaths and exposures are simulated.
 
 Examples
 --------
@@ -12,14 +12,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from glmort._text import listed
 from glmort.errors import DataError
 from glmort.experience import Experience
+from glmort.experience.origin import call
 from glmort.io import read
+from glmort.tables import ImprovementScale, LifeTable
 
-__all__ = ["load", "path", "true_parameters"]
+__all__ = ["load", "path", "true_parameters", "wang_brown"]
 
-_FILES = {"annuitants": "simulated_annuitants.csv"}
+_FILES = {"annuitants": "simulated_annuitants.csv", "wang_brown": "wang_brown_1998_table_1.csv"}
 _SIMULATED = "These data are simulated: they describe no real lives."
 
 
@@ -36,6 +40,15 @@ def path(name: str = "annuitants") -> Path:
     # A wheel carries the files beside this module; a checkout keeps them in data/.
     installed = Path(__file__).with_name("files")
     return (installed if installed.is_dir() else installed.parents[2] / "data") / _FILES[name]
+
+
+def _simulated(name: str) -> Path:
+    if name == "wang_brown":
+        raise DataError(
+            "wang_brown is a published table, with no deaths or exposures. Open it with"
+            " datasets.wang_brown(), or give it to glmort frailty or glmort project."
+        )
+    return path(name)
 
 
 def load(name: str = "annuitants") -> Experience:
@@ -56,8 +69,12 @@ def load(name: str = "annuitants") -> Experience:
     >>> len(load("annuitants").select(sex="male", duration="5+", period="2015-2019"))
     51
     """
-    experience = read(path(name))
-    experience._origin = replace(experience._origin, notes=(_SIMULATED, *experience.notes))
+    experience = read(_simulated(name))
+    experience._origin = replace(
+        experience._origin,
+        notes=(_SIMULATED, *experience.notes),
+        calls=(call("glmort.datasets.load", name),),
+    )
     return experience
 
 
@@ -69,4 +86,29 @@ def true_parameters(name: str = "annuitants") -> dict[str, Any]:
     >>> true_parameters("annuitants")["params"]["a"]
     0.8
     """
-    return dict(json.loads(path(name).with_suffix(".json").read_text(encoding="utf-8")))
+    return dict(json.loads(_simulated(name).with_suffix(".json").read_text(encoding="utf-8")))
+
+
+def wang_brown() -> tuple[LifeTable, ImprovementScale]:
+    """Return the Society of Actuaries' 1994 group annuity rates for men, and Scale AA.
+
+    These are the published figures for ages 50 to 99, from Table 1 of Wang and Brown (1998).
+
+    Returns
+    -------
+    LifeTable
+        For the year 1994, with no margin. It is not closed.
+    ImprovementScale
+
+    Examples
+    --------
+    >>> table, scale = wang_brown()
+    >>> print(table.q[65], scale.rates[65])
+    0.015629 0.014
+    """
+    file = path("wang_brown")
+    figures = pd.read_csv(file, index_col="age")
+    table = LifeTable.from_q(figures["qx"], name="GAR-94 male, from Wang and Brown (1998)")
+    scale = ImprovementScale(figures["improvement"], name="Scale AA male")
+    table._files = scale._files = (str(file.resolve()),)
+    return table, scale

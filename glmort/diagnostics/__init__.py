@@ -1,5 +1,6 @@
-"""Residuals and graduation tests, for any series of actual against expected deaths."""
+"""Residuals and graduation tests of actual against expected deaths, and the rate of ageing."""
 
+from glmort.diagnostics.ageing import growth_factors, rate_of_ageing, reciprocal_differences
 from glmort.diagnostics.battery import GraduationTests, graduation_tests
 from glmort.diagnostics.finding import Finding
 from glmort.diagnostics.residuals import deviance_residuals, pearson_residuals
@@ -9,5 +10,8 @@ __all__ = [
     "GraduationTests",
     "deviance_residuals",
     "graduation_tests",
+    "growth_factors",
     "pearson_residuals",
+    "rate_of_ageing",
+    "reciprocal_differences",
 ]

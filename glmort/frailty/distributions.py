@@ -1,9 +1,9 @@
 """Distributions of frailty with mean 1, given by their Laplace transforms."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,9 +75,6 @@ class PowerVariance:
             raise ModelError("The Laplace transform takes a cumulative hazard. Give 0 or more.")
         return np.exp(-self._cohort_risk(risk))[()]
 
-    def _with_variance(self, variance: float) -> Self:
-        return replace(self, variance=variance)
-
     @np.errstate(all="ignore")
     def _log_mean(self, risk: Array) -> Array:
         """Return the log of the mean frailty of those who survive a baseline risk."""
@@ -143,3 +140,10 @@ class InverseGaussian(PowerVariance):
     """
 
     power: float = field(default=3.0, init=False, repr=False)
+
+
+def with_power(variance: float, power: float) -> PowerVariance:
+    """Return the distribution, under its own name if it has one."""
+    if power in (2, 3):
+        return Gamma(variance) if power == 2 else InverseGaussian(variance)
+    return PowerVariance(variance, power)

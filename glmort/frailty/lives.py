@@ -81,12 +81,31 @@ class Individual(Curve):
 
 
 @dataclass(frozen=True)
+class Stepped(Curve):
+    """A curve whose hazard is held through each year of age at its value on the birthday."""
+
+    source: Survival
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality at exact `age`."""
+        return self.source.hazard(np.floor(age))
+
+    def _cumulative(self, t: Array, age: Array) -> Array:
+        return integrate(self.hazard, t, age)
+
+
+@dataclass(frozen=True)
 class MatchedBaseline(Curve):
     """The baseline that gives a population's hazard under a chosen frailty (Hoem, 1990)."""
 
     population: Survival
     frailty: PowerVariance
     origin: float
+
+    @property
+    def equation(self) -> str:
+        """The baseline in words, as it has no simple formula."""
+        return "matched to another model's population hazard, by Hoem's construction."
 
     def _since_origin(self, age: Array) -> Array:
         if (age < self.origin).any():

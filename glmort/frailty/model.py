@@ -1,7 +1,7 @@
 """A cohort of lives that differ by a fixed, unobserved frailty."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from glmort._text import Text, columns, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.frailty.distributions import PowerVariance
+from glmort.frailty.lifetimes import draw_lives
 from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_risk, risk_of
 from glmort.laws import Survival
 from glmort.laws.base import term_and_age
@@ -23,6 +24,15 @@ CAVEAT = "Population data cannot identify frailty: other baselines and frailties
 def _check_from_zero(name: str, value: Any) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
         raise ModelError(f"{name} is {value!r}. Give a finite number from 0 up.")
+
+
+def check_cohort(cohort: Any) -> None:
+    """Refuse anything but a frailty model."""
+    if not isinstance(cohort, FrailtyModel):
+        raise ModelError(
+            f"This needs a FrailtyModel, not {type(cohort).__name__}. Make one, or use frailty.fit"
+            " or frailty.from_graduation."
+        )
 
 
 def checked_percentiles(percentiles: ArrayLike) -> Array:
@@ -197,8 +207,9 @@ class FrailtyModel(Curve):
         >>> print(f"{cohort.hazard(90):.5f} {other.hazard(90):.5f}")
         0.14629 0.14629
         """
-        baseline = MatchedBaseline(replace(self, background=0.0), frailty, self.origin)
-        return replace(self, baseline=baseline, frailty=frailty)
+        population = FrailtyModel(self.baseline, self.frailty, origin=self.origin)
+        baseline = MatchedBaseline(population, frailty, self.origin)
+        return FrailtyModel(baseline, frailty, background=self.background, origin=self.origin)
 
     def to_frame(
         self,
@@ -269,8 +280,6 @@ class FrailtyModel(Curve):
             Columns frailty, entry_age and death_age, which is infinite for a life whose frailty
             is so low that it passes age 1,000.
         """
-        from glmort.frailty.simulation import draw_lives
-
         if not (isinstance(size, Integral) and int(size) >= 0):
             raise ModelError(f"size is {size!r}. Give a whole number of lives.")
         age = self.origin if age is None else age

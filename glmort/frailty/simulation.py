@@ -1,43 +1,57 @@
-"""Simulated cohorts of individuals."""
+"""The experience of a simulated cohort of individuals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.frailty.lives import risk_of
-from glmort.laws import Gompertz, Survival
-from glmort.laws.base import term_and_age
-
-_OLDEST = 1000
-_STEPS_A_YEAR = 128
+from glmort.experience import Experience
+from glmort.frailty.model import FrailtyModel, check_cohort
 
 
-@np.errstate(over="ignore")
-def _years_to_reach(baseline: Survival, age: float, risk: Array) -> Array:
-    """Return the years after `age` at which the baseline's cumulative hazard reaches each risk."""
-    if isinstance(baseline, Gompertz) and baseline.p > 0:
-        return np.log1p(risk * baseline.p / baseline.hazard(age)) / baseline.p
-    if not getattr(baseline, "closed", True):
-        raise ModelError("The baseline's last q is below 1, so lives would outlast it. Close it.")
-    steps, totals = np.arange(1, _STEPS_A_YEAR + 1) / _STEPS_A_YEAR, [np.zeros(1)]
-    needed = risk[np.isfinite(risk)].max(initial=0)
-    # A year at a time, so that no age is asked for after all have died.
-    while totals[-1][-1] < needed and age + len(totals) <= _OLDEST:
-        year = risk_of(baseline, *term_and_age(steps, age + len(totals) - 1))
-        totals.append((totals[-1][-1] + year).clip(max=1e300))
-    total = np.concatenate(totals)
-    return np.interp(risk, total, np.arange(len(total)) / _STEPS_A_YEAR, right=np.inf)
+def simulate_experience(
+    cohort: FrailtyModel, size: int, ages: tuple[int, int], *, seed: Any = None
+) -> Experience:
+    """Follow simulated individuals, and count their deaths and exposure at each age.
 
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    size : int
+        The lives at the youngest age. They are those of ``cohort.simulate`` with the same seed.
+    ages : (int, int)
+        The youngest and oldest age to observe, both included.
+    seed : int or numpy Generator, optional
 
-def draw_lives(cohort: Any, size: int, age: float, random: np.random.Generator) -> pd.DataFrame:
-    """Return the frailty and the age at death of `size` survivors to `age`."""
-    frailty = cohort.frailty_at(age).rvs(size, random_state=random)
-    with np.errstate(divide="ignore", over="ignore"):
-        years = _years_to_reach(cohort.baseline, age, random.standard_exponential(size) / frailty)
-    if cohort.background:
-        years = np.minimum(years, random.standard_exponential(size) / cohort.background)
-    death_age = np.where(age + years > _OLDEST, np.inf, age + years)
-    return pd.DataFrame({"frailty": frailty, "entry_age": age, "death_age": death_age})
+    Returns
+    -------
+    Experience
+        With central exposure. Its notes say that it is simulated.
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> len(simulate_experience(cohort, 1000, (60, 99), seed=1))
+    40
+    """
+    check_cohort(cohort)
+    if not (np.shape(ages) == (2,) and ages[0] <= ages[1] and not np.any(np.mod(ages, 1))):
+        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
+    first, count = int(ages[0]), int(ages[1] - ages[0]) + 1
+    years = (cohort.simulate(size, first, seed=seed)["death_age"].to_numpy() - first).clip(0, count)
+    whole = years.astype(int)
+    deaths = np.bincount(whole, minlength=count + 1)
+    exposure = size - deaths.cumsum() + np.bincount(whole, years - whole, minlength=count + 1)
+    frame = pd.DataFrame(
+        {"age": first + np.arange(count + 1), "deaths": deaths, "exposure": exposure}
+    )
+    experience = Experience(frame.iloc[:-1])
+    experience._origin = replace(
+        experience._origin,
+        name=f"a simulated cohort of {size:,} lives",
+        notes=("These data are simulated: they describe no real lives.",),
+    )
+    return experience

@@ -16,7 +16,8 @@ from glmort.frailty.tweedie import cdf_and_pdf
 #: Below this variance, lives differ by less than the rounding in the formulas.
 _ALIKE = 1e-14
 _LOG_RANGE = (-700.0, 100.0)
-_SCORES = np.linspace(-6, 6, 481)
+_CLOSE = 1e-10
+_SCORES = np.linspace(-6, 6, 241)
 
 
 class _Point(stats.rv_continuous):
@@ -52,12 +53,24 @@ class _Tweedie(stats.rv_continuous):
         return cdf_and_pdf(x, variance, power, dying)[1]
 
     def _ppf(self, q: Array, variance: Array, power: Array, dying: Array) -> Array:
-        low, high = (np.full(np.shape(q), end) for end in _LOG_RANGE)
-        for _ in range(52):
-            middle = (low + high) / 2
-            below = self._cdf(np.exp(middle), variance, power, dying) < q
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return np.where(low == _LOG_RANGE[0], 0.0, np.exp(high))
+        """Take Newton's steps on log x, and bisect wherever one would leave the bracket."""
+        q, *shapes = (np.ravel(each) for each in np.broadcast_arrays(q, variance, power, dying))
+        low, high = (np.full(q.shape, end) for end in _LOG_RANGE)
+        spread = np.sqrt(np.log1p(shapes[0]))
+        point, moved = spread * (special.ndtri(q) - spread / 2), high - low
+        none = cdf_and_pdf(np.exp(low), *shapes)[0] >= q
+        while (rows := np.flatnonzero((moved > _CLOSE) & ~none)).size:
+            now = point[rows]
+            below, density = cdf_and_pdf(np.exp(now), *(shape[rows] for shape in shapes))
+            low[rows] = np.where(below < q[rows], now, low[rows])
+            high[rows] = np.where(below < q[rows], high[rows], now)
+            with np.errstate(all="ignore"):
+                newton = now + (q[rows] - below) / (density * np.exp(now))
+            sound = (newton >= low[rows]) & (newton <= high[rows])
+            sound &= np.abs(newton - now) < moved[rows] / 2
+            point[rows] = np.where(sound, newton, (low[rows] + high[rows]) / 2)
+            moved[rows] = np.abs(point[rows] - now)
+        return np.where(none, 0.0, np.exp(point))
 
     def _rvs(
         self, variance: Array, power: Array, dying: Array, size: Any, random_state: Any

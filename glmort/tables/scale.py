@@ -1,10 +1,32 @@
 """A published scale of mortality improvement."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from glmort._text import label
 from glmort.errors import DataError
+
+
+def numbered(labels: pd.Index, what: str) -> pd.Index:
+    """Return ages or years as numbers, as those in a file's header may still be text."""
+    numbers = pd.Index([pd.to_numeric(str(each), errors="coerce") for each in labels])
+    if (bad := numbers.isna() | numbers.duplicated()).any():
+        raise DataError(
+            f"The scale's {what} '{label(labels[bad.argmax()])}' is repeated or is not a number."
+            f" Give each {what} once."
+        )
+    return numbers if (numbers % 1 != 0).any() else numbers.astype(np.int64)
+
+
+def _with_numbers(rates: Any) -> pd.Series | pd.DataFrame:
+    if not isinstance(rates, pd.Series | pd.DataFrame) or rates.empty:
+        raise DataError("Give improvements as a Series by age, or a DataFrame of ages by years.")
+    if isinstance(rates, pd.DataFrame):
+        rates = rates.set_axis(numbered(rates.columns, "year"), axis=1)
+    rates = rates.set_axis(numbered(rates.index, "age"))
+    return rates.apply(pd.to_numeric, errors="coerce").astype(float)
 
 
 class ImprovementScale:
@@ -13,7 +35,8 @@ class ImprovementScale:
     Parameters
     ----------
     rates : Series or DataFrame
-        By age; or by age, with a column for each calendar year.
+        By age; or by age, with a column for each calendar year. As in the Society of Actuaries'
+        scales, a year's column is the fall from the year before to that year.
     name : str, optional
 
     Examples
@@ -27,7 +50,8 @@ class ImprovementScale:
     _files: tuple[str, ...] = ()
 
     def __init__(self, rates: pd.Series | pd.DataFrame, *, name: str = "") -> None:
-        self.name, self._rates = name, rates.astype(float).sort_index().rename_axis("age")
+        rates = _with_numbers(pd.Series(rates) if isinstance(rates, dict) else rates)
+        self.name, self._rates = name, rates.sort_index().rename_axis("age")
         if isinstance(rates, pd.DataFrame):
             self._rates = self._rates.sort_index(axis=1).rename_axis(columns="year")
         else:

@@ -1,0 +1,247 @@
+"""Checks on how fast mortality rises with age, which show a slowing that a log plot hides."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmort._text import counted
+from glmort.diagnostics.battery import check_alpha
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.ages import AGE_BASES
+from glmort.laws import Survival
+from glmort.tables import LifeTable
+from glmort.tables.sources import cells_of
+
+Ages = tuple[float, float] | None
+
+
+def checked_ages(ages: Any) -> Ages:
+    """Refuse anything but a youngest and an oldest age, or None."""
+    if ages is None:
+        return None
+    pair = isinstance(ages, tuple | list) and len(ages) == 2
+    if not (pair and all(isinstance(age, Real) for age in ages) and ages[0] <= ages[1]):
+        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
+    return ages[0], ages[1]
+
+
+def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
+    cells = pd.DataFrame({"age": table._edges[:-1], "width": np.diff(table._edges), "q": table._q})
+    low, high = ages or (-math.inf, math.inf)
+    cells = cells[(cells["age"] >= low) & (cells["age"] + cells["width"] - 1 <= high)]
+    notes = ["Took each hazard as -log(1 - q), at the middle of its age."]
+    if certain := int((cells["q"] == 1).sum()):
+        notes.append(f"Left out {counted(certain, 'age')} where q is 1, which gives no hazard.")
+    if table.select is not None:
+        notes.append("Used the table's ultimate rates.")
+    cells = cells[cells["q"] < 1].reset_index(drop=True)
+    if cells.empty:
+        raise DataError(f"{table!r} has no q below 1 at ages {low:g} to {high:g}. Check the ages.")
+    return cells.assign(hazard=-np.log1p(-cells["q"]) / cells["width"], deaths=np.nan), notes
+
+
+def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
+    """Return age, width, exact_age, hazard and deaths (NaN if unknown) by age, and notes."""
+    ages, start = checked_ages(ages), 0.0
+    if isinstance(data, LifeTable):
+        cells, notes = _of_table(data, ages)
+    elif isinstance(data, Experience | pd.DataFrame):
+        experience = data if isinstance(data, Experience) else Experience(data)
+        cells, notes = cells_of(experience, ages, open_group=False)
+        cells["hazard"], start = (
+            cells["deaths"] / cells["exposure"],
+            AGE_BASES[experience.age_basis],
+        )
+        if experience._rates_only:
+            cells["deaths"] = np.nan
+    else:
+        raise DataError(
+            f"Give an Experience, a DataFrame or a LifeTable, not {type(data).__name__}."
+        )
+    cells["exact_age"] = cells["age"] + start + cells["width"] / 2
+    return cells[["age", "width", "exact_age", "hazard", "deaths"]], notes
+
+
+def _pairs(data: Any, ages: Ages, span: float | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return each cell, and the one `span` years older; by default, the next."""
+    cells, _ = observed_hazards(data, ages)
+    if span is not None and not (isinstance(span, Real) and span > 0):
+        raise ModelError(f"span is {span!r}. Give the years between the ages to compare.")
+    if cells["age"].duplicated().any():
+        raise DataError("The groups have different bands of ages. Select one group.")
+    later = pd.Index(cells["age"].round(6)).get_indexer(
+        (cells["age"] + (span or cells["width"])).round(6)
+    )
+    if not (later >= 0).any():
+        apart = f"{span:g} years apart" if span else "next to each other"
+        raise DataError(f"No two of these ages are {apart}. Give more ages, or another span.")
+    young, old = cells[later >= 0], cells.iloc[later[later >= 0]]
+    return young.reset_index(drop=True), old.reset_index(drop=True)
+
+
+def _reach(alpha: float, variance_ratio: float) -> float:
+    check_alpha(alpha)
+    if not (isinstance(variance_ratio, Real) and 0 < variance_ratio < math.inf):
+        raise ModelError(f"variance_ratio is {variance_ratio!r}. Give a number above 0.")
+    return float(-special.ndtri(alpha / 2))
+
+
+def _hazards(curve: Survival, young: pd.DataFrame, old: pd.DataFrame) -> list[Any]:
+    if not isinstance(curve, Survival):
+        raise ModelError(f"curve must be a fit, a law or a model, not {type(curve).__name__}.")
+    return [curve.hazard(cells["exact_age"].to_numpy()) for cells in (young, old)]
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def rate_of_ageing(
+    data: Any,
+    curve: Survival | None = None,
+    *,
+    ages: Ages = None,
+    span: float | None = None,
+    alpha: float = 0.05,
+    variance_ratio: float = 1.0,
+) -> pd.DataFrame:
+    """Return Horiuchi and Coale's rate of ageing: the yearly rise in the log of the hazard.
+
+    It is constant under Gompertz's law, falls under frailty, and is bell-shaped under frailty with
+    a Makeham term.
+
+    Parameters
+    ----------
+    data : Experience, DataFrame or LifeTable
+        Rows of one age are summed. An open age group, or a q of 1, is left out.
+    curve : Survival, optional
+        A fit or a law, whose own rate between the same ages is the column ``fitted``.
+    ages : (float, float), optional
+        The youngest and oldest age to use, both included.
+    span : float, optional
+        The years between the two ages compared; neighbours by default. More cuts the noise.
+    alpha : float
+        The limits have level ``1 - alpha``.
+    variance_ratio : float
+        A factor on the Poisson variance of the deaths.
+
+    Returns
+    -------
+    DataFrame
+        Columns age (the younger cell's), exact_age (midway between the two), rate, std_error,
+        low and high. A rate is NaN if either cell has no deaths, and so are its errors if the
+        deaths are unknown. Rates that share a cell are negatively correlated.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"age": [70, 71], "deaths": [200, 220], "exposure": 10_000})
+    >>> rate_of_ageing(data)[["exact_age", "rate", "std_error"]].round(4)
+       exact_age    rate  std_error
+    0       71.0  0.0953     0.0977
+    """
+    reach = _reach(alpha, variance_ratio)
+    young, old = _pairs(data, ages, span)
+    years = old["exact_age"] - young["exact_age"]
+    rate = (np.log(old["hazard"] / young["hazard"]) / years).where(np.isfinite)
+    error = np.sqrt(variance_ratio * (1 / young["deaths"] + 1 / old["deaths"])) / years
+    frame = young[["age"]].assign(
+        exact_age=young["exact_age"] + years / 2,
+        rate=rate,
+        std_error=error.where(rate.notna()),
+        low=rate - reach * error,
+        high=rate + reach * error,
+    )
+    if curve is not None:
+        first, second = _hazards(curve, young, old)
+        frame["fitted"] = np.log(second / first) / years
+    return frame
+
+
+def growth_factors(
+    data: Any,
+    curve: Survival | None = None,
+    *,
+    ages: Ages = None,
+    span: float = 20,
+    alpha: float = 0.05,
+    variance_ratio: float = 1.0,
+) -> pd.DataFrame:
+    """Return Wang and Brown's c[x]: the mean yearly factor on the hazard over the next 20 years.
+
+    It is Gompertz's constant c if all lives are alike, and falls with age under frailty.
+
+    Parameters
+    ----------
+    data, curve, ages, span, alpha, variance_ratio
+        As in `rate_of_ageing`, of which this is the exponential.
+
+    Returns
+    -------
+    DataFrame
+        Columns age (x), c, low, high, and fitted if there is a curve.
+
+    Examples
+    --------
+    >>> import glmort
+    >>> table, _ = glmort.datasets.wang_brown()
+    >>> growth_factors(table)["c"].round(4).head(2).tolist()
+    [1.118, 1.1171]
+    """
+    options: dict[str, Any] = {"alpha": alpha, "variance_ratio": variance_ratio}
+    rates = rate_of_ageing(data, curve, ages=ages, span=span, **options).set_index("age")
+    rates = rates.drop(columns=["exact_age", "std_error"]).rename(columns={"rate": "c"})
+    return np.exp(rates).reset_index()
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def reciprocal_differences(
+    data: Any,
+    curve: Survival | None = None,
+    *,
+    ages: Ages = None,
+    span: float | None = None,
+    alpha: float = 0.05,
+    variance_ratio: float = 1.0,
+) -> pd.DataFrame:
+    """Return the yearly fall in 1 / hazard, whose logarithm is a line under gamma frailty.
+
+    The line's slope is -p, whatever the variance of frailty.
+
+    Parameters
+    ----------
+    data, curve, ages, span, alpha, variance_ratio
+        As in `rate_of_ageing`.
+
+    Returns
+    -------
+    DataFrame
+        Columns age, exact_age, difference, low, high, log_difference (NaN where the hazard does
+        not rise), and fitted, the curve's difference, if there is a curve.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"age": [70, 71], "deaths": [200, 250], "exposure": 10_000})
+    >>> reciprocal_differences(data)["difference"].tolist()
+    [10.0]
+    """
+    reach = _reach(alpha, variance_ratio)
+    young, old = _pairs(data, ages, span)
+    years = old["exact_age"] - young["exact_age"]
+    fall = ((1 / young["hazard"] - 1 / old["hazard"]) / years).where(np.isfinite)
+    variance = sum(1 / (cells["deaths"] * cells["hazard"] ** 2) for cells in (young, old))
+    error = np.sqrt(variance_ratio * variance) / years
+    frame = young[["age"]].assign(
+        exact_age=young["exact_age"] + years / 2,
+        difference=fall,
+        low=fall - reach * error,
+        high=fall + reach * error,
+        log_difference=np.log(fall.where(fall > 0)),
+    )
+    if curve is not None:
+        first, second = _hazards(curve, young, old)
+        frame["fitted"] = (1 / first - 1 / second) / years
+    return frame

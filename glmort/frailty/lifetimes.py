@@ -1,0 +1,43 @@
+"""Drawing the frailty and the lifetime of each life in a cohort."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.frailty.lives import risk_of
+from glmort.laws import Gompertz, Survival
+from glmort.laws.base import term_and_age
+
+_OLDEST = 1000
+_STEPS_A_YEAR = 128
+
+
+@np.errstate(over="ignore")
+def _years_to_reach(baseline: Survival, age: float, risk: Array) -> Array:
+    """Return the years after `age` at which the baseline's cumulative hazard reaches each risk."""
+    if isinstance(baseline, Gompertz) and baseline.p > 0:
+        return np.log1p(risk * baseline.p / baseline.hazard(age)) / baseline.p
+    if not getattr(baseline, "closed", True):
+        raise ModelError("The baseline's last q is below 1, so lives would outlast it. Close it.")
+    steps, totals = np.arange(1, _STEPS_A_YEAR + 1) / _STEPS_A_YEAR, [np.zeros(1)]
+    needed = risk[np.isfinite(risk)].max(initial=0)
+    # A year at a time, so that no age is asked for after all have died.
+    while totals[-1][-1] < needed and age + len(totals) <= _OLDEST:
+        year = risk_of(baseline, *term_and_age(steps, age + len(totals) - 1))
+        totals.append((totals[-1][-1] + year).clip(max=1e300))
+    total = np.concatenate(totals)
+    return np.interp(risk, total, np.arange(len(total)) / _STEPS_A_YEAR, right=np.inf)
+
+
+def draw_lives(cohort: Any, size: int, age: float, random: np.random.Generator) -> pd.DataFrame:
+    """Return the frailty and the age at death of `size` survivors to `age`."""
+    frailty = cohort.frailty_at(age).rvs(size, random_state=random)
+    with np.errstate(divide="ignore", over="ignore"):
+        years = _years_to_reach(cohort.baseline, age, random.standard_exponential(size) / frailty)
+    if cohort.background:
+        years = np.minimum(years, random.standard_exponential(size) / cohort.background)
+    death_age = np.where(age + years > _OLDEST, np.inf, age + years)
+    return pd.DataFrame({"frailty": frailty, "entry_age": age, "death_age": death_age})

@@ -1,0 +1,208 @@
+"""Annuity values across a cohort's frailty, and what a single price transfers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import Text, columns, number, paragraphs, wrapped
+from glmort.errors import ModelError
+from glmort.frailty.lives import Stepped
+from glmort.frailty.model import CAVEAT, FrailtyModel, check_cohort, checked_percentiles
+from glmort.tables import annuity
+
+_PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_LONG_LIFE, _TOO_MANY = 120, 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AnnuitySpread:
+    """An annuity's value to lives of different frailty. `annuities` makes one.
+
+    Attributes
+    ----------
+    age : float
+    cohort_value : float
+        The single price that is fair for the survivors as a whole.
+    break_even_frailty : float
+        That of the life to whom the annuity is worth the single price.
+    share_overpaying : float
+        The share of survivors who are frailer than that.
+    cross_subsidy : float
+        What they pay beyond their own values, as a share of all premiums.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> list(annuities(cohort, 65, 0.03).to_frame())
+    ['percentile', 'frailty', 'q', 'value', 'subsidy', 'moneys_worth']
+    """
+
+    age: float
+    cohort_value: float
+    break_even_frailty: float
+    share_overpaying: float
+    cross_subsidy: float
+    notes: tuple[str, ...]
+    _basis: str
+    _lives: pd.DataFrame = field(repr=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each life.
+
+        Returns
+        -------
+        DataFrame
+            Columns percentile (the percentage of survivors who are no frailer), frailty, q (of
+            dying within a year), value, subsidy (value less the single price) and moneys_worth
+            (value over the single price).
+        """
+        return self._lives.copy()
+
+    def _lines(self) -> list[list[str]]:
+        header = ["percentile", "frailty", "q", "value", "subsidy", "money's worth"]
+        formats = (".2f", ".4g", ".5f", ".4f", "+.4f", ".3f")
+        rows = [list(map(format, row, formats)) for row in self._lives.to_numpy()]
+        verdict = (
+            f"At that price {self.share_overpaying:.1%} of lives, those of frailty above"
+            f" {number(self.break_even_frailty, 4)}, pay more than their annuity is worth."
+            f" {self.cross_subsidy:.1%} of all premiums pass from them to the others."
+            if self.share_overpaying
+            else "The annuity is worth the same to every life, so there is no cross-subsidy."
+        )
+        return [
+            [self._basis, *columns([header, *rows], ">" * len(header))],
+            wrapped([f"The cohort's value is {self.cohort_value:.4f}. {verdict}", *self.notes]),
+        ]
+
+    def summary(self) -> Text:
+        """Return the values and the cross-subsidy as text."""
+        return paragraphs([*self._lines(), [CAVEAT]])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _basis(age: float, interest: Any, terms: dict[str, Any]) -> str:
+    timing = terms.get("timing", "advance")
+    words = [
+        f"Annuity of 1 a year at age {age:g}",
+        timing if timing == "continuous" else f"in {timing}",
+    ]
+    phrases = {
+        "frequency": (1, "{} times a year"),
+        "deferred": (0, "deferred {:g} years"),
+        "term": (None, "for {:g} years"),
+        "escalation": (0, "rising by {:.2%}"),
+    }
+    for name, (usual, phrase) in phrases.items():
+        if terms.get(name, usual) != usual:
+            words.append(phrase.format(terms[name]))
+    rate = f"{100 * interest:g}%" if isinstance(interest, int | float) else "the given spot rates"
+    return ", ".join([*words, f"at {rate}"])
+
+
+def _transfer(spread: Any, value: Any, price: float) -> tuple[float, float, float]:
+    """Return the break-even frailty, the share of lives above it, and their part of premiums."""
+    from scipy.optimize import brentq
+
+    mean, top = float(spread.mean()), float(spread.ppf(1 - 1e-9))
+    if not (spread.std() > 1e-6 * mean and value(top) < price * (1 - 1e-12)):
+        return mean, 0.0, 0.0
+    low = mean
+    while value(low) < price:
+        low /= 2
+    even = float(np.exp(brentq(lambda z: value(np.exp(z)) - price, np.log(low), np.log(top))))
+    share = float(spread.sf(even))
+    # Cubing crowds the nodes towards the frailest, where the quantiles climb steeply.
+    place = (1 + _NODES) / 2
+    frailties = spread.ppf(1 - (share * place**3).clip(1e-12))
+    excess = price - np.array([value(each) for each in frailties])
+    return even, share, share * float(excess @ (1.5 * place**2 * _WEIGHTS)) / price
+
+
+def annuities(
+    cohort: FrailtyModel,
+    age: float,
+    interest: Any,
+    *,
+    percentiles: ArrayLike | None = None,
+    frailties: ArrayLike | None = None,
+    stepped: bool = False,
+    **terms: Any,
+) -> AnnuitySpread:
+    """Value an annuity for lives of different frailty, beside its value for the cohort.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    age : float
+        Exact age now.
+    interest : float, Series or callable
+        As in `glmort.annuity`.
+    percentiles : array_like, optional
+        Of frailty among the survivors to `age`, from 0 for the strongest to 100. By default
+        5, 10, 25, 50, 75, 90 and 95, unless `frailties` are given.
+    frailties : array_like, optional
+        Lives to value by their frailty.
+    stepped : bool
+        Hold each hazard for a year from each birthday, so that ``q = 1 - exp(-hazard(x))``, as
+        Su and Sherris do. That understates mortality, and is for comparing with them.
+    **terms
+        timing, deferred, term, frequency and escalation, as in `glmort.annuity`.
+
+    Returns
+    -------
+    AnnuitySpread
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> spread = annuities(cohort, 65, 0.03, percentiles=[10, 90])
+    >>> spread.to_frame()["value"].round(2).tolist(), round(spread.cohort_value, 2)
+    ([16.44, 11.6], 13.94)
+    """
+    check_cohort(cohort)
+    if np.ndim(age) or "statistic" in terms:
+        raise ModelError("This gives mean values at one age. For others, use glmort.annuity.")
+
+    def curve(frailty: float | None) -> Any:
+        life = cohort if frailty is None else cohort.individual(frailty)
+        return Stepped(life) if stepped else life
+
+    def value(frailty: float | None) -> float:
+        return float(annuity(curve(frailty), age, interest, **terms))
+
+    price, spread = value(None), cohort.frailty_at(age)
+    if percentiles is None:
+        percentiles = _PERCENTILES if frailties is None else []
+    ranks = checked_percentiles(percentiles)
+    given = [cohort.individual(z).frailty for z in np.ravel([] if frailties is None else frailties)]
+    lives = pd.DataFrame(
+        {
+            "percentile": np.append(ranks, 100 * spread.cdf(given)),
+            "frailty": np.append(spread.ppf(ranks / 100), given),
+        }
+    )
+    lives["q"] = [curve(each).q(age) for each in lives["frailty"]]
+    lives["value"] = [value(each) for each in lives["frailty"]]
+    lives["subsidy"], lives["moneys_worth"] = lives["value"] - price, lives["value"] / price
+    notes = ["Each hazard is held for a year from each birthday."] * stepped
+    # A term may end before the baseline does, or before long lives matter.
+    reaches = terms.get("term") is None and age < _LONG_LIFE - 20
+    if reaches and (late := cohort.survival(_LONG_LIFE - age, age)) > _TOO_MANY:
+        notes.append(
+            f"In this model {late:.2%} of these lives reach age {_LONG_LIFE}, so its values are"
+            " too high for real lives. Fit older ages too, or give a term."
+        )
+    transfer = _transfer(spread, value, price)
+    return AnnuitySpread(age, price, *transfer, tuple(notes), _basis(age, interest, terms), lives)

@@ -1,0 +1,216 @@
+"""Wang and Brown's scale: improvement in proportion to the survivors' mean frailty."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import Text, columns, label, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.diagnostics.ageing import checked_ages
+from glmort.errors import DataError, ModelError
+from glmort.frailty import FrailtyModel
+from glmort.frailty.model import CAVEAT, check_cohort
+from glmort.improvement.conversion import ON_HAZARD
+from glmort.improvement.observation import ObservedImprovement
+from glmort.improvement.scales import HazardScale, Scale
+from glmort.tables import ImprovementScale
+from glmort.tables.scale import numbered
+
+_LAST_AGE = 120
+
+
+class FrailtyScale(Scale):
+    """The hazard at age x falls each year by the share ``kappa * mean frailty at x + 1/2``.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    kappa : float
+        The improvement where mean frailty is 1. `fit_frailty_scale` estimates it.
+
+    Attributes
+    ----------
+    std_error, loss : float
+        If fitted, kappa's standard error and the weighted sum of squares; otherwise NaN. The
+        error takes the cohort as known, and the ages as independent.
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=7.8e-6, p=0.1176), frailty.Gamma(0.77))
+    >>> FrailtyScale(cohort, kappa=0.02).improvement([50, 90]).round(4).tolist()
+    [0.0196, 0.0064]
+    """
+
+    on = "hazard"
+    std_error = loss = math.nan
+    _fitted: pd.DataFrame | None = None
+
+    def __init__(self, cohort: FrailtyModel, kappa: float) -> None:
+        check_cohort(cohort)
+        if not (isinstance(kappa, Real) and math.isfinite(kappa)):
+            raise ModelError(f"kappa is {kappa!r}. Give a number, as 0.02 for 2% a year.")
+        self.cohort, self.kappa, self._files = cohort, float(kappa), cohort._files
+        self.name, self.span = (
+            f"the frailty scale, kappa = {number(kappa)}",
+            (cohort.origin, np.inf),
+        )
+
+    def improvement(self, age: ArrayLike) -> Any:
+        """Return the yearly improvement in the hazard over the year of age from `age`."""
+        return self.kappa * self.cohort.mean_frailty(np.asarray(age, dtype=float) + 0.5)
+
+    @property
+    def rates(self) -> pd.Series:
+        """The improvements at whole ages up to 120."""
+        ages = pd.RangeIndex(math.ceil(self.cohort.origin), _LAST_AGE + 1, name="age")
+        return pd.Series(self.improvement(ages), ages, name=ON_HAZARD)
+
+    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+        rates = self.improvement(age)
+        if (bad := np.abs(rates) >= 1).any():
+            raise ModelError(
+                f"At age {age[bad][0]:g} the frailty scale gives an improvement of"
+                f" {rates[bad][0]:.3g}, which is impossible. Check kappa, or keep to older ages."
+            )
+        return (1 - rates) ** (year - base_year)
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if not self.cohort.frailty.variance:
+            notes.append("The cohort has no frailty, so the improvement is the same at every age.")
+        if self._fitted is not None:
+            ages = self._fitted["age"][self._fitted["weight"] > 0]
+            notes.append(f"kappa was fitted at ages {ages.min():g} to {ages.max():g}.")
+        return notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return age and improvement; if fitted, exact_age, observed and weight (0 if unused)."""
+        if self._fitted is None:
+            return self.rates.rename("improvement").reset_index()
+        return self._fitted.sort_values("age", ignore_index=True)
+
+    def summary(self) -> Text:
+        """Return kappa, the cohort, and the improvement at every tenth age, as text."""
+        lead = f"Yearly fall in the hazard = {number(self.kappa)} * mean frailty at age x + 1/2."
+        if self._fitted is not None:
+            lead += (
+                f" Standard error {number(self.std_error, 3)}, sum of squares {number(self.loss)}."
+            )
+        shown = self.rates.loc[50:110:10]
+        table = [["age", *map(str, shown.index)], ["percent", *(f"{100 * r:.2f}" for r in shown)]]
+        return paragraphs(
+            [
+                ["Frailty scale", *wrapped([lead, *self.cohort._description(), *self._notes()])],
+                columns(table, "<" + ">" * len(shown)),
+                [CAVEAT],
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return f"<FrailtyScale: kappa = {number(self.kappa)}, {self.cohort.frailty.name} frailty>"
+
+
+def _observations(observed: Any) -> pd.DataFrame:
+    """Return age, exact_age, observed and any std_error."""
+    if isinstance(observed, ObservedImprovement):
+        frame = observed.to_frame().rename(columns={"improvement": "observed"})
+        return frame[["age", "exact_age", "observed", "std_error"]]
+    if isinstance(observed, ImprovementScale):
+        raise DataError("That scale is on q. Convert it with improvement.to_hazard(scale, table).")
+    observed = observed.rates if isinstance(observed, HazardScale) else observed
+    observed = pd.Series(observed) if isinstance(observed, dict) else observed
+    if not isinstance(observed, pd.Series) or observed.empty:
+        raise DataError("Give the observed improvements in the hazard as a Series by age.")
+    age = numbered(observed.index, "age")
+    values = pd.to_numeric(observed, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return pd.DataFrame({"age": age, "exact_age": age + 0.5, "observed": values})
+
+
+def _weights(frame: pd.DataFrame, used: pd.Series, weights: Any) -> Array:
+    """Return a weight for each age, which is 0 outside the fitted ones."""
+    found = pd.Series(1.0, frame.index[used])
+    if isinstance(weights, str):
+        if weights != "precision" or "std_error" not in frame:
+            raise ModelError(
+                'Give weights by age, or "precision" with the result of improvement.observed.'
+            )
+        found = frame["std_error"][used] ** -2
+    elif isinstance(weights, pd.Series | dict):
+        found = frame["age"][used].map(weights).astype(float)
+    elif weights is not None:
+        if np.shape(weights) not in ((used.sum(),), used.shape):
+            raise ModelError(
+                f"Give a weight for each of the {used.sum()} ages, or a Series by age."
+            )
+        given = np.asarray(weights, dtype=float)
+        found[:] = given if len(given) == len(found) else given[used]
+    if (bad := ~(np.isfinite(found) & (found >= 0))).any():
+        age = label(frame["age"][bad.idxmax()].item())
+        raise DataError(f"At age {age}, the weight is missing or negative. Give one from 0 up.")
+    return found.reindex(frame.index, fill_value=0.0).to_numpy()
+
+
+def fit_frailty_scale(
+    cohort: FrailtyModel,
+    observed: pd.Series | ObservedImprovement,
+    ages: tuple[float, float] | None = None,
+    weights: Any = None,
+) -> FrailtyScale:
+    """Fit kappa by least squares, so that improvement is kappa times mean frailty.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    observed : Series or ObservedImprovement
+        Yearly improvements in the hazard, by age. `to_hazard` converts those on q.
+    ages : (float, float), optional
+        The youngest and oldest age to fit, both included. All by default.
+    weights : Series, array_like or "precision", optional
+        On the squared errors; equal by default. "precision" is one over the variance of each
+        estimate in an `ObservedImprovement`.
+
+    Returns
+    -------
+    FrailtyScale
+
+    Examples
+    --------
+    >>> import glmort
+    >>> table, scale = glmort.datasets.wang_brown()
+    >>> cohort = glmort.frailty.fit(table, ages=(50, 75))
+    >>> observed = glmort.improvement.to_hazard(scale, table)
+    >>> print(f"{fit_frailty_scale(cohort, observed, ages=(50, 95)).kappa:.5f}")
+    0.01911
+    """
+    check_cohort(cohort)
+    frame = _observations(observed)
+    frame = frame[frame["exact_age"] >= cohort.origin] if ages else frame
+    low, high = checked_ages(ages) or (-np.inf, np.inf)
+    if low < cohort.origin and ages:
+        raise ModelError(f"The cohort starts at age {cohort.origin:g}. Fit ages from there.")
+    inside = frame["age"].between(low, high)
+    weight = _weights(frame, inside, weights)
+    used = weight > 0
+    if not used.any():
+        raise DataError("No observed improvement at those ages has any weight. Check the ages.")
+    if (bad := used & ~(frame["observed"].abs() < 1)).any():
+        raise DataError(
+            f"At age {frame['age'][bad].iloc[0]:g}, the improvement is missing or is not between"
+            " -1 and 1. Give 0.01 for 1% a year, or fit ages that leave it out."
+        )
+    mean, seen = cohort.mean_frailty(frame["exact_age"].to_numpy()), frame["observed"].to_numpy()
+    x, y, w = mean[used], seen[used], weight[used]
+    scale = FrailtyScale(cohort, (w * x) @ y / ((w * x) @ x))
+    scale.loss = float(w @ (y - scale.kappa * x) ** 2)
+    if len(y) > 1:
+        scale.std_error = math.sqrt(scale.loss / (len(y) - 1) / ((w * x) @ x))
+    scale._fitted = frame[["age"]].assign(
+        improvement=scale.kappa * mean, exact_age=frame["exact_age"], observed=seen, weight=weight
+    )
+    scale._files = (*cohort._files, *getattr(observed, "_files", ()))
+    return scale

@@ -1,0 +1,236 @@
+"""The improvement that an experience shows."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.diagnostics.ageing import checked_ages
+from glmort.diagnostics.battery import check_alpha
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.ages import AGE_BASES, age_label
+from glmort.experience.cells import CellRule, make_cells
+from glmort.improvement.conversion import ON_HAZARD
+from glmort.improvement.scales import HazardScale
+
+_PERIOD = re.compile(r"\s*(\d{4})(?:\s*(?:-|\u2013|/|to)\s*(\d{4}|\d{2}))?\s*")
+#: The bounds of the yearly change in the log of the hazard.
+_STEEPEST = 30.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ObservedImprovement:
+    """The mean yearly fall in the hazard at each age. `observed` makes one.
+
+    Attributes
+    ----------
+    years : (float, float)
+        The first and last year; the middle of a period that spans several.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import glmort
+    >>> found = observed(glmort.datasets.load("annuitants").pool(age=10))
+    >>> found.rates.index.tolist(), found.years
+    ([50, 60, 70, 80, 90], (2002.0, 2017.0))
+    """
+
+    years: tuple[float, float]
+    notes: tuple[str, ...]
+    _frame: pd.DataFrame
+    _source: str
+    _alpha: float
+    _files: tuple[str, ...]
+
+    @property
+    def rates(self) -> pd.Series:
+        """The improvements by age; a band goes by its first age."""
+        return self._frame.set_index("age")["improvement"].rename(ON_HAZARD)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return age, width, exact_age, deaths, improvement, std_error, low and high."""
+        return self._frame.copy()
+
+    def to_scale(self) -> HazardScale:
+        """Return the improvements as a scale, with a band's rate at each of its ages."""
+        rates = {
+            age: rate
+            for start, width, rate in self._frame[["age", "width", "improvement"]].to_numpy()
+            for age in np.arange(start, start + width)
+        }
+        scale = HazardScale(pd.Series(rates), name=f"improvement observed in {self._source}")
+        scale._files = self._files
+        return scale
+
+    def summary(self) -> Text:
+        """Return the improvements, in percent, and the notes as text."""
+        level = f"{100 * (1 - self._alpha):g}%"
+        rows = [
+            [age_label(row.age, row.width)]
+            + [number(round(100 * each, 2)) for each in (row.improvement, row.low, row.high)]
+            for row in self._frame.itertuples()
+        ]
+        title = "Yearly fall in the hazard, {:g} to {:g}".format(*self.years)
+        table = columns([["age", "percent", f"{level} low", f"{level} high"], *rows], ">>>>")
+        return paragraphs([[title, self._source], table, wrapped(self.notes, "- ")])
+
+    def __repr__(self) -> str:
+        ages, (first, last) = self._frame["age"], self.years
+        return (
+            f"<ObservedImprovement: ages {ages.min():g} to {ages.max():g}, {first:g} to {last:g}>"
+        )
+
+
+def _middle(value: Any) -> float:
+    """Return a year, or the middle of a period such as 2000-04."""
+    if isinstance(value, int | float | np.number):
+        return float(value)
+    match = _PERIOD.fullmatch(str(value))
+    if not match:
+        raise DataError(
+            f"'{label(value)}' is not a year, or a period such as 2000-2004. Select the rows that"
+            " are, or name another column with by=."
+        )
+    first, last = int(match[1]), int(match[2] or match[1])
+    return (first + (last if last > 99 else first + (last - first) % 100)) / 2
+
+
+def _time_column(experience: Experience, by: str | None) -> str:
+    known = experience.covariates
+    by = by or next((name for name in ("year", "period") if name in known), "year")
+    experience._require(by, known, "measure improvement over")
+    return by
+
+
+def _slopes(deaths: Array, exposure: Array, time: Array) -> tuple[Array, Array]:
+    """Return each row's log-linear Poisson trend, and its expected deaths.
+
+    With the level profiled out, the mean time of the expected deaths rises with the slope, and
+    the estimate makes it that of the actual deaths. So bisection cannot fail, for all ages at once.
+    """
+    target = deaths @ time / deaths.sum(axis=1)
+    slope, step = np.zeros(len(deaths)), _STEEPEST
+    for _ in range(60):
+        shares = special.softmax(np.log(exposure) + slope[:, None] * time, axis=1)
+        step /= 2
+        slope += np.where(shares @ time < target, step, -step)
+    # If every death falls in the first or the last year, the trend is infinite.
+    seen = np.where(exposure > 0, time, np.nan)
+    later = (deaths > 0) & (time > np.nanmin(seen, axis=1, keepdims=True))
+    earlier = (deaths > 0) & (time < np.nanmax(seen, axis=1, keepdims=True))
+    slope[~(later.any(axis=1) & earlier.any(axis=1))] = np.nan
+    return slope, shares * deaths.sum(axis=1, keepdims=True)
+
+
+@np.errstate(all="ignore")
+def _trends(cells: pd.DataFrame, rates_only: bool, alpha: float) -> pd.DataFrame:
+    wide = (
+        cells.groupby(["age", "width", "time"])[["deaths", "exposure"]].sum().unstack(fill_value=0)
+    )
+    deaths, exposure = wide["deaths"].to_numpy(), wide["exposure"].to_numpy()
+    time = wide["deaths"].columns.to_numpy() - cells["time"].mean()
+    slope, expected = _slopes(deaths, exposure, time)
+    centred = time - (expected @ time / expected.sum(axis=1))[:, None]
+    spare = (exposure > 0).sum(axis=1) - 2
+    scatter = np.nansum((deaths - expected) ** 2 / expected, axis=1) / np.where(
+        spare > 0, spare, np.nan
+    )
+    # Counts cannot be surer than Poisson allows; rates alone have only their scatter to go by.
+    dispersion = scatter if rates_only else np.fmax(scatter, 1)
+    error = np.sqrt(dispersion / np.sum(expected * centred**2, axis=1))
+    freedom = np.where(rates_only | (scatter > 1), spare, 1e12)
+    reach = -special.stdtrit(freedom, alpha / 2) * error
+    return wide.index.to_frame(index=False).assign(
+        deaths=np.nan if rates_only else deaths.sum(axis=1),
+        improvement=-np.expm1(slope),
+        std_error=np.exp(slope) * error,
+        low=-np.expm1(slope + reach),
+        high=-np.expm1(slope - reach),
+    )
+
+
+def observed(
+    experience: Experience | pd.DataFrame,
+    *,
+    ages: tuple[float, float] | None = None,
+    years: tuple[float, float] | None = None,
+    by: str | None = None,
+    alpha: float = 0.05,
+) -> ObservedImprovement:
+    """Estimate the yearly improvement in the hazard at each age.
+
+    Each age has its own Poisson regression of the log rate on time. With two years, that is the
+    ratio of their rates.
+
+    Parameters
+    ----------
+    experience : Experience or DataFrame
+        Two years or more. Other columns are summed over, so select a sex first. To cut the noise,
+        pool the ages into bands.
+    ages, years : (float, float), optional
+        The first and last to use, both included.
+    by : str, optional
+        The column of calendar time: "year" or else "period" by default. A period such as
+        "2000-2004" counts at its middle.
+    alpha : float
+        The limits have level ``1 - alpha``, and allow for any overdispersion.
+
+    Returns
+    -------
+    ObservedImprovement
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = {"age": 70, "year": [2000, 2001], "deaths": [200, 196], "exposure": 10_000}
+    >>> print(f"{observed(pd.DataFrame(data)).rates[70]:.3f}")
+    0.020
+    """
+    check_alpha(alpha)
+    experience = experience if isinstance(experience, Experience) else Experience(experience)
+    by, rates_only = _time_column(experience, by), experience._rates_only
+    if years is not None:
+        if np.shape(years) != (2,) or not years[0] <= years[1]:
+            raise ModelError(f"years is {years!r}. Give the first and last, as in (1990, 2019).")
+        held = experience._frame[by].dropna().unique().tolist()
+        chosen = [value for value in held if years[0] <= _middle(value) <= years[1]]
+        if not chosen:
+            raise DataError(f"The data have none of those years. They have: {listed(held, 6)}.")
+        rows = experience._frame[by].isin(chosen).to_numpy()
+        experience = experience._take(np.flatnonzero(rows), "{} {:g} to {:g}".format(by, *years))
+    counts = experience._rates_as_counts() if rates_only else experience
+    found = make_cells(counts, CellRule(checked_ages(ages), False, "central", [by], False))
+    if found.faults:
+        raise DataError(found.faults[0])
+    cells = found.frame[["age", "width", "deaths", "exposure"]].copy()
+    cells["time"] = (
+        found.frame[by].map({v: _middle(v) for v in found.frame[by].unique()}).astype(float)
+    )
+    if rates_only and (cells["exposure"] > 1).any():
+        others = listed(name for name in experience.covariates if name != by)
+        raise DataError(f"Several rows give a rate for one age and year. Select on: {others}.")
+    if cells["time"].nunique() < 2:
+        raise DataError("Improvement needs two calendar years or more, and these data have one.")
+    frame = _trends(cells, rates_only, alpha)
+    if frame["age"].duplicated().any():
+        raise DataError("The bands of ages change over the years. Pool them to common bands.")
+    frame.insert(
+        2, "exact_age", frame["age"] + AGE_BASES[experience.age_basis] + frame["width"] / 2
+    )
+    if not (frame["age"] % 1).any():
+        frame["age"] = frame["age"].astype(np.int64)
+    notes = [*experience.notes, *found.notes]
+    if (missing := frame["improvement"].isna()).any():
+        notes.append(
+            f"There is no estimate at age {listed(frame['age'][missing])}, for want of deaths in"
+            " different years."
+        )
+    span, origin = (float(cells["time"].min()), float(cells["time"].max())), experience._origin
+    return ObservedImprovement(span, tuple(notes), frame, str(origin), alpha, origin.files)

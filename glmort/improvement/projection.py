@@ -1,0 +1,244 @@
+"""Projecting a base table to other years and to generations."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import Text, columns, label, listed, paragraphs, wrapped
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.improvement.scales import as_scale
+from glmort.tables import LifeTable
+
+_YEARS = (1000, 3000)
+
+
+def _whole(value: Any, name: str, limits: tuple[int, int] = _YEARS) -> int:
+    if not (isinstance(value, Real) and limits[0] <= float(value) <= limits[1]) or float(value) % 1:
+        kind = "a calendar year, such as 2025" if limits == _YEARS else "a whole age"
+        raise ModelError(f"{name} is {value!r}. Give {kind}.")
+    return int(float(value))
+
+
+class Projection:
+    """A base table and its improvement, from which other years' tables follow. See `project`.
+
+    Attributes
+    ----------
+    base : LifeTable
+    base_year : int
+    notes : tuple of str
+        What was assumed beyond the scale's ages or years.
+
+    Examples
+    --------
+    >>> import glmort
+    >>> projection = project(*glmort.datasets.wang_brown(), base_year=1994)
+    >>> projection.generational(age=65, year=2025)
+    <LifeTable: GAR-94 male, from Wang and Brown (1998), born 1960; ages 65 to 99, not closed>
+    """
+
+    def __init__(
+        self, base: LifeTable, scale: Any, base_year: int | None, extend_ages: bool
+    ) -> None:
+        if not isinstance(base, LifeTable):
+            raise ModelError(
+                f"The base must be a LifeTable, not {type(base).__name__}. Make one with"
+                " LifeTable.from_q, or from a fit with LifeTable.from_survival."
+            )
+        if (np.diff(base._edges) != 1)[np.isfinite(base._edges[1:])].any() or base._edges[0] % 1:
+            raise DataError(
+                "Projection needs single whole ages. Make such a table with"
+                " LifeTable.from_survival."
+            )
+        self.base, self._scale = base, as_scale(scale)
+        base_year = self._scale.base_year if base_year is None else base_year
+        if base_year is None:
+            raise ModelError("Give base_year (--base-year): the year whose rates the table holds.")
+        self.base_year, self._extend = _whole(base_year, "base_year"), extend_ages
+        self.notes = (*self._scale._notes(), *self._age_notes())
+
+    def _age_notes(self) -> list[str]:
+        (low, high), q = self._scale.span, self.base.q
+        if not ((q.index >= low) & (q.index <= high)).any():
+            raise DataError(
+                f"The scale covers ages {low:g} to {high:g}, and the table none of them."
+            )
+        outside = q.index[((q.index < low) | (q.index > high)) & (q < 1)]
+        if not (self._extend and len(outside)):
+            return []
+        return [f"Ages outside {low:g} to {high:g} take the scale's rate at its nearest age."]
+
+    def _factors(self, age: Array, year: Array) -> Array:
+        low, high = self._scale.span
+        if not self._extend and (outside := (age < low) | (age > high)).any():
+            raise DataError(
+                f"The scale covers ages {low:g} to {high:g}, and the table also has"
+                f" {listed(np.unique(age[outside]).tolist(), 5)}. Give extend_ages=True"
+                " (--extend-ages) to use the rate at its nearest age, or cut the table."
+            )
+        return self._scale._factor(age.clip(low, high), year, self.base_year)
+
+    def _moved(self, q: Array, age: ArrayLike, year: ArrayLike) -> Array:
+        """Return base rates at these ages as they are in these years. A q of 1 stays 1."""
+        q, ages, years = np.broadcast_arrays(q, np.asarray(age, float), np.asarray(year, float))
+        moved, rows = q.copy(), q < 1
+        with np.errstate(over="ignore", invalid="ignore"):
+            factor = self._factors(ages[rows], years[rows])
+            on_q = self._scale.on == "q"
+            moved[rows] = q[rows] * factor if on_q else -np.expm1(np.log1p(-q[rows]) * factor)
+        if (bad := rows & ~(moved <= 1)).any():
+            raise DataError(
+                f"At age {ages[bad][0]:g} in {years[bad][0]:g}, the scale takes q above 1. Check"
+                f" its signs, or keep nearer to {self.base_year}."
+            )
+        return moved
+
+    def q(self, age: ArrayLike, year: ArrayLike) -> Any:
+        """Return q at whole ages in calendar years; for a select table, the ultimate q."""
+        base = self.base.q
+        rows = base.index.get_indexer(np.ravel(age))
+        if (rows < 0).any():
+            raise ModelError(
+                f"The table has ages {base.index[0]} to {base.index[-1]}, and not"
+                f" {label(np.ravel(age)[rows < 0][0].item())}."
+            )
+        for each in np.unique(year).tolist():
+            _whole(each, "year")
+        return self._moved(base.to_numpy()[rows].reshape(np.shape(age)), age, year)[()]
+
+    def _table(self, first_age: int, year: int, step: int, title: str) -> LifeTable:
+        """Return the table from `first_age` whose age x falls in ``year + step * x``."""
+        base, start = self.base, int(first_age - self.base._edges[0])
+        age, open_rate = base._edges[start:-1], base._open_rate
+        if open_rate is not None:
+            # The open group improves as a single age with the same rate would. Data give it no
+            # rate of improvement, so it may take that of the age before.
+            oldest = age[-1] - (self._scale.span[1] == age[-1] - 1)
+            chance = self._moved(-np.expm1(-np.array([open_rate])), oldest, year + step * age[-1])
+            open_rate = float(-np.log1p(-chance[0]))
+        q = self._moved(base._q[start:], age, year + step * age)
+        name = f"{base.name}, {title}".removeprefix(", ")
+        table = LifeTable(base._edges[start:], q, open_rate, name, base.fractional)
+        if (select := base.select) is not None:
+            select = select.loc[first_age if start else None :]
+            attained = select.index.to_numpy()[:, None] + np.arange(select.shape[1])
+            select[:] = self._moved(select.to_numpy(), attained, year + step * attained)
+            table = table.with_select(select) if len(select) else table
+        table.notes = (*base.notes, self._description(), *self.notes)
+        table._files = (*base._files, *self._scale._files)
+        return table
+
+    def period(self, year: int) -> LifeTable:
+        """Return the table of one calendar year, with no improvement after it."""
+        year = _whole(year, "year")
+        return self._table(int(self.base._edges[0]), year, 0, f"projected to {year}")
+
+    def generational(
+        self, cohort: int | None = None, *, age: int | None = None, year: int | None = None
+    ) -> LifeTable:
+        """Return the table of one generation, which improves as it ages.
+
+        Parameters
+        ----------
+        cohort : int, optional
+            The year of birth: age x falls in the year ``cohort + x``. The table starts at the
+            age reached in the base year, or at `age` if that is given.
+        age, year : int, optional
+            Instead, the generation that is this age in this year. The table starts at that age.
+
+        Returns
+        -------
+        LifeTable
+        """
+        if (cohort is None) == (year is None) or (cohort is None and age is None):
+            raise ModelError("Give the year of birth, or else an age and the year it is reached.")
+        first, last = self.base.q.index[[0, -1]]
+        if age is not None and not first <= (age := _whole(age, "age", (0, 1000))) <= last:
+            raise ModelError(f"The table has ages {first} to {last}, and not {age}.")
+        born = _whole(year, "year") - (age or 0) if cohort is None else _whole(cohort, "cohort")
+        if age is None and (age := max(first, self.base_year - born)) > last:
+            raise ModelError(f"Those born in {born} are past age {last} by {self.base_year}.")
+        return self._table(age, born, 1, f"born {born}")
+
+    def _years(self, years: Any) -> list[int]:
+        if years is None:
+            years = range(self.base_year, self.base_year + 51, 10)
+        elif isinstance(years, tuple) and len(years) == 2:
+            years = range(_whole(years[0], "year"), _whole(years[1], "year") + 1)
+        if not np.size(years):
+            raise ModelError("There are no years. Give (first, last), or a list.")
+        return [_whole(each, "year") for each in np.ravel(years).tolist()]
+
+    def to_frame(self, years: Any = None) -> pd.DataFrame:
+        """Return q with a row for each age and a column for each year.
+
+        `years` is ``(first, last)`` or a list; by default every tenth for 50 years from the base.
+        """
+        ages, chosen = self.base.q.index, pd.Index(self._years(years), name="year")
+        return pd.DataFrame(self.q(ages.to_numpy()[:, None], chosen.to_numpy()), ages, chosen)
+
+    def improvements(self, years: Any = None) -> pd.DataFrame:
+        """Return the share by which q falls from the year before, laid out as `to_frame`.
+
+        By default the years start just after the base. The result can make an `ImprovementScale`.
+        """
+        chosen = np.array(self._years(years)) + (years is None)
+        now, before = self.to_frame(chosen), self.to_frame(chosen - 1).to_numpy()
+        return (1 - now / np.where(before > 0, before, np.nan)).fillna(0.0)
+
+    def _description(self) -> str:
+        name = label(self._scale.name) or "the given scale"
+        on = "q" if self._scale.on == "q" else "the hazard"
+        return f"Projected from {self.base_year} by {name}, on {on}."
+
+    def summary(self, years: Any = None) -> Text:
+        """Return the basis, and q at every tenth age in some years, as text."""
+        ages, chosen = self.base.q.index, self._years(years)
+        low, high = (-np.inf, np.inf) if self._extend else self._scale.span
+        ages = ages[(ages >= low) & (ages <= high)]
+        ages = ages[ages % 10 == 0] if len(ages) > 12 else ages
+        rows = [[str(age), *(f"{q:.6f}" for q in self.q(age, chosen))] for age in ages]
+        lead = [f"Base: {repr(self.base).removeprefix('<LifeTable: ')[:-1]}.", self._description()]
+        table = columns([["age", *map(str, chosen)], *rows], ">" * (len(chosen) + 1))
+        return paragraphs([wrapped(lead), ["q by age and year", *table], wrapped(self.notes, "- ")])
+
+    def __repr__(self) -> str:
+        return f"<Projection: {self.base!r}. {self._description()}>"
+
+
+def project(
+    base: LifeTable, scale: Any, base_year: int | None = None, *, extend_ages: bool = False
+) -> Projection:
+    """Apply a scale of improvement to a base table.
+
+    Parameters
+    ----------
+    base : LifeTable
+        By single ages. A select table's rates improve by attained age. A q of 1 stays 1.
+    scale : float, Series, DataFrame, ImprovementScale, CMI1980, HazardScale or FrailtyScale
+        A number, a Series by age or a DataFrame of ages by years is the yearly fall in q, except
+        for a Series named "hazard_improvement", as `to_hazard` gives. An `ObservedImprovement`
+        is carried on as it is.
+    base_year : int
+        The year whose rates the base table holds. For `CMI1980` it is 1980 by default.
+    extend_ages : bool
+        Give the ages that the scale lacks the rate at its nearest age. Otherwise a table that
+        needs them is an error.
+
+    Returns
+    -------
+    Projection
+        Its ``period(year)`` and ``generational(cohort)`` are life tables.
+
+    Examples
+    --------
+    >>> import glmort
+    >>> projection = project(*glmort.datasets.wang_brown(), base_year=1994)
+    >>> print(f"{projection.period(2004).q[65]:.6f}")
+    0.013574
+    """
+    return Projection(base, scale, base_year, extend_ages)

@@ -1,0 +1,175 @@
+"""Scales of improvement, as factors on the mortality of a base year."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import label, listed
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.improvement.conversion import ON_HAZARD
+from glmort.tables import ImprovementScale
+
+_FIRST_CALENDAR_YEAR = 1500
+
+
+class Scale:
+    """A rule for mortality in one year as a multiple of that in another."""
+
+    #: What the factors multiply: "q" or "hazard".
+    on = "q"
+    name = ""
+    #: The youngest and oldest age that it covers.
+    span: tuple[float, float] = (0.0, np.inf)
+    #: The only base year that it was made for, if there is one.
+    base_year: int | None = None
+    _files: tuple[str, ...] = ()
+
+    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        return []
+
+
+class Flat(Scale):
+    """The same improvement on q at every age and in every year."""
+
+    def __init__(self, rate: float) -> None:
+        if not abs(rate) < 1:
+            raise DataError(f"An improvement of {rate:g} is impossible. Give 0.01 for 1% a year.")
+        self.rate, self.name = rate, f"{100 * rate:g}% a year"
+
+    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+        return (1 - self.rate) ** (year - base_year)
+
+
+class Tabulated(Scale):
+    """Improvements by age, or by age and year."""
+
+    def __init__(self, scale: ImprovementScale) -> None:
+        self._rates, self.name, self._files = scale.rates, scale.name, scale._files
+        self.span = self._rates.index[0], self._rates.index[-1]
+        years = getattr(self._rates, "columns", None)
+        if years is not None and (years[0] < _FIRST_CALENDAR_YEAR or (np.diff(years) != 1).any()):
+            raise DataError(
+                f"The scale's columns are {listed(years, 6)}. Give one for every calendar year."
+            )
+
+    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+        rows = self._rates.index.get_indexer(age)
+        if (rows < 0).any():
+            raise DataError(
+                f"The scale has no rate for age {label(age[rows < 0][0].item())}. Give every age."
+            )
+        logs = np.log1p(-self._rates.to_numpy())
+        if logs.ndim == 1:
+            return np.exp(logs[rows] * (year - base_year))
+        start, count = self._rates.columns[0] - 1, logs.shape[1]
+        if (earliest := year.min(initial=base_year)) < start:
+            raise DataError(
+                f"The scale's first improvement is from {start} to {start + 1}, so it cannot reach"
+                f" {earliest:g}. Use later years."
+            )
+        totals = np.pad(logs.cumsum(axis=1), ((0, 0), (1, 0)))
+
+        def since_start(when: Any) -> Array:
+            within = np.minimum(when - start, count).astype(int)
+            return totals[rows, within] + logs[rows, -1] * (when - start - within)
+
+        return np.exp(since_start(year) - since_start(np.array(base_year)))
+
+    def _notes(self) -> list[str]:
+        notes, rates = [], self._rates.to_numpy()
+        if rates.ndim == 2:
+            notes.append(f"The scale's rates for {self._rates.columns[-1]} hold in later years.")
+        if (rates <= 0).all() and rates.any():
+            notes.append(
+                "No rate in the scale is above 0, so mortality rises. If its source writes a fall"
+                " as a negative number, change the signs."
+            )
+        return notes
+
+
+class HazardScale(Tabulated):
+    """The share by which the hazard falls each year, where an `ImprovementScale` is for q.
+
+    Parameters
+    ----------
+    rates : Series or DataFrame
+        By age; or by age, with a column for each calendar year.
+    name : str, optional
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> HazardScale(pd.Series({65: 0.014, 66: 0.013}))
+    <HazardScale: ages 65 to 66>
+    """
+
+    on = "hazard"
+
+    def __init__(self, rates: pd.Series | pd.DataFrame, *, name: str = "") -> None:
+        self._scale = ImprovementScale(rates, name=name)
+        super().__init__(self._scale)
+
+    @property
+    def rates(self) -> pd.Series | pd.DataFrame:
+        """The improvements by age, and by year if they depend on it."""
+        return self._rates.rename(ON_HAZARD) if self._rates.ndim == 1 else self._rates.copy()
+
+    def __repr__(self) -> str:
+        return repr(self._scale).replace("ImprovementScale", "HazardScale", 1)
+
+
+class CMI1980(Scale):
+    """The reduction factor on q for the Continuous Mortality Investigation's 1980 tables.
+
+    q falls towards a share of its 1980 value that rises from 0.5 at age 60 to 1 at age 110.
+    In each 20 years it covers 60% of the way that is left.
+
+    Examples
+    --------
+    >>> print(f"{CMI1980().reduction_factor(70, 2000):.2f}")
+    0.76
+    """
+
+    name = "the CMI 1980 reduction factor"
+    base_year: int = 1980
+
+    def reduction_factor(self, age: ArrayLike, year: ArrayLike) -> Any:
+        """Return q at `age` in `year`, over q at that age in 1980."""
+        since = np.asarray(year, dtype=float) - self.base_year
+        if not (since >= 0).all():
+            raise ModelError("The CMI 1980 reduction factor starts in 1980. Use later years.")
+        limit = np.clip((np.asarray(age, dtype=float) - 10) / 100, 0.5, 1)
+        return limit + (1 - limit) * 0.4 ** (since / 20)
+
+    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+        return self.reduction_factor(age, year) / self.reduction_factor(age, base_year)
+
+    def __repr__(self) -> str:
+        return "CMI1980()"
+
+
+def as_scale(scale: Any) -> Scale:
+    """Return any kind of improvement as a `Scale`."""
+    if hasattr(scale, "to_scale"):
+        scale = scale.to_scale()
+    if isinstance(scale, Scale):
+        return scale
+    if isinstance(scale, Real):
+        return Flat(float(scale))
+    if isinstance(scale, pd.Series) and scale.name == ON_HAZARD:
+        return HazardScale(scale)
+    if isinstance(scale, pd.Series | pd.DataFrame | dict):
+        scale = ImprovementScale(scale)
+    if not isinstance(scale, ImprovementScale):
+        raise ModelError(
+            f"{type(scale).__name__} is not a scale of improvement. Give a rate such as 0.01, rates"
+            " by age, a scale from read_table, CMI1980() or a frailty scale."
+        )
+    return Tabulated(scale)
