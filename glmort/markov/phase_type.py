@@ -12,41 +12,18 @@ from numpy.typing import ArrayLike
 from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.laws.base import term_and_age
 from glmort.markov import steps
 from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
 from glmort.markov.flows import Steady, Varying
 from glmort.markov.paths import Paths, draw_paths, state_index
+from glmort.markov.population import Population
 from glmort.markov.steps import Lives
 
-_ROUNDING = 1e-9
-_CELLS_AT_ONCE = 50_000
 
-
-class StateModel:
-    """What every forward-only chain can say about its lives. A subclass supplies ``_flow``."""
+class StateModel(Population):
+    """What every forward-only chain can say about its lives."""
 
     _flow: Steady | Varying
-    _allow_negative = False
-
-    def _ages(self, age: ArrayLike | None) -> Array:
-        first = self._flow.age
-        ages = as_numbers(first if age is None else age, "age")
-        if (bad := ~(ages >= first - _ROUNDING)).any():
-            raise ModelError(
-                f"These lives start at age {first:g}, and age {ages[bad].flat[0]:g} was asked for."
-                " Give an age from there up."
-            )
-        return np.maximum(ages, first)
-
-    def _at(self, ages: Array) -> Lives:
-        distinct, rows = np.unique(ages.ravel(), return_inverse=True)
-        size = len(self._flow.initial)
-        if not distinct.size:
-            return Lives(np.empty((*ages.shape, size)), np.empty(ages.shape))
-        batches = np.array_split(distinct, math.ceil(len(distinct) * size / _CELLS_AT_ONCE))
-        parts = zip(*(self._flow.at(batch) for batch in batches if batch.size), strict=True)
-        return Lives(*(np.concatenate(part)[rows.reshape(ages.shape)] for part in parts))
 
     def _from(self, age: float | None) -> Steady | Varying:
         start = self._ages(None if age is None else real(age, "age"))
@@ -57,38 +34,10 @@ class StateModel:
         ages = self._ages(age)
         return np.vecdot(self._at(ages).shares, self._flow.rates(ages)[1])[()]
 
-    def cumulative_hazard(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
-        """Return the hazard integrated over `t` years from exact `age`, or from the start."""
-        term, start = term_and_age(t, self._ages(age))
-        if np.isnan(term).any() or np.isinf(start).any():
-            raise ModelError("A term is missing, or an age is infinite. Give both in years.")
-        before, after = self._at(np.stack([start, start + term])).log_alive
-        return (before - after if self._allow_negative else np.maximum(before - after, 0))[()]
-
-    def survival(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
-        """Return the probability of living `t` more years from exact `age`, or from the start."""
-        return np.exp(-self.cumulative_hazard(t, age))
-
-    def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
-        """Return the probability that a life of exact `age` dies within `t` years."""
-        return -np.expm1(-self.cumulative_hazard(t, age))
-
     def rates(self, age: float | None = None) -> pd.DataFrame:
         """Return each state's onward and death rates a year, at an exact age or at the start."""
         onward, death = self._flow.rates(self._ages(None if age is None else real(age, "age")))
         return pd.DataFrame({"onward": onward, "death": death}, state_index(len(death)))
-
-    def state_distribution(self, age: ArrayLike) -> Any:
-        """Return the shares of survivors by state, from 1.
-
-        One exact age gives a Series; several give a DataFrame with a row an age.
-        """
-        ages = self._ages(age)
-        shares = self._at(ages.ravel()).shares
-        states = state_index(shares.shape[1])
-        if not ages.ndim:
-            return pd.Series(shares[0], states, name="share")
-        return pd.DataFrame(shares, pd.Index(np.ravel(age), name="age"), states)
 
     def from_state(self, state: int, age: float | None = None) -> "PhaseType":
         """Return the `Survival` of a life in `state` at exact `age`, or at the start."""

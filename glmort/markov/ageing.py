@@ -1,0 +1,198 @@
+"""The Markov ageing model of Lin and Liu, and of Su and Sherris."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
+from glmort.markov.flows import Steady
+from glmort.markov.phase_type import StateModel
+
+FORMS = ("exponential", "power")
+MOST_STATES = 1000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which parameters a model has, and which states each governs."""
+
+    states: int
+    development: int
+    background: tuple[tuple[int, int], ...]
+    form: str
+
+    @classmethod
+    def checked(cls, states: Any, development: Any, background: Any, form: Any) -> "Layout":
+        """Make a layout from a user's arguments."""
+        if form not in FORMS:
+            raise ModelError(f"Unknown form {form!r}. Choose exponential or power.")
+        states = whole(states, "states", 1, MOST_STATES)
+        development = whole(development, "The number of developmental states", 0, states - 1)
+        ranges = []
+        for ends in background if isinstance(background, Iterable) else [background]:
+            if np.shape(ends) != (2,):
+                raise ModelError(
+                    f"background holds {ends!r}. Give ranges as (first state, last state)."
+                )
+            first = whole(ends[0], "The first state of a background range", development + 1, states)
+            ranges.append(
+                (first, whole(ends[1], "The last state of a background range", first, states))
+            )
+        for earlier, later in pairwise(sorted(ranges)):
+            if later[0] <= earlier[1]:
+                raise ModelError(
+                    f"The background ranges {earlier} and {later} overlap. Both ends are included."
+                )
+        return cls(states, development, tuple(sorted(ranges)), form)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The parameters, in order."""
+        early = [f"{kind}_{i + 1}" for i in range(self.development) for kind in ("onward", "death")]
+        special = [f"gamma_{first}_{last}" for first, last in self.background]
+        return ["rate", "alpha", "beta", "gamma", *early, *special]
+
+    @cached_property
+    def position(self) -> Array:
+        """What beta multiplies in each state's exponent."""
+        state = np.arange(1.0, self.states + 1)
+        return np.log(state) if self.form == "power" else state
+
+    @cached_property
+    def selectors(self) -> tuple[Array, Array]:
+        """Which parameter is each state's (rows) onward rate, and its constant death rate."""
+        early = 4 + 2 * np.arange(self.development)
+        onward, death = np.zeros(self.states, dtype=int), np.full(self.states, 3)
+        onward[: self.development], death[: self.development] = early, early + 1
+        for column, (first, last) in enumerate(self.background, 4 + 2 * self.development):
+            death[first - 1 : last] = column
+        choices = np.eye(len(self.names))
+        return choices[onward] * (np.arange(self.states) < self.states - 1)[:, None], choices[death]
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def senescence(self, values: Array) -> Array:
+        """Return the part of each state's death rate that ageing causes."""
+        adult = np.arange(self.states) >= self.development
+        return np.where(adult, values[1] * np.exp(values[2] * self.position), 0)
+
+    def rates(self, values: Array) -> tuple[Array, Array]:
+        """Return each state's onward and death rates."""
+        onward, death = self.selectors
+        return onward @ values, death @ values + self.senescence(values)
+
+    def slopes(self, values: Array) -> tuple[Array, Array]:
+        """Return the derivatives of `rates` in each parameter (columns)."""
+        onward, death = self.selectors[0], self.selectors[1].copy()
+        senescence = self.senescence(values)
+        death[:, 1], death[:, 2] = senescence / values[1], senescence * self.position
+        return onward, death
+
+    def model(self, values: Array) -> "AgeingModel":
+        """Return the model with these parameters."""
+        rate, alpha, beta, gamma, *rest = values.tolist()
+        early, special = rest[: 2 * self.development], rest[2 * self.development :]
+        development = list(zip(early[::2], early[1::2], strict=True))
+        background = dict(zip(self.background, special, strict=True))
+        return AgeingModel(
+            rate, alpha, beta, gamma, self.states, development, background, self.form
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class AgeingModel(StateModel):
+    """Lives that are born in state 1, and pass through physiological ages until they die.
+
+    After the developmental states, a life moves on at `rate`, and in state i dies at the rate
+    ``gamma + alpha * exp(beta * i)``. It is a `Survival`, with every method of `PhaseType`.
+
+    Parameters
+    ----------
+    rate : float
+        The ageing rate, in states a year.
+    alpha, beta : float
+        The level and the growth by state of the death rate that ageing causes.
+    gamma : float
+        The background death rate.
+    states : int
+        The living states, developmental ones included. Nobody ages past the last, so the hazard
+        levels off at its death rate.
+    development : sequence of (float, float)
+        The onward rate and the death rate of each of the first states.
+    background : mapping
+        From a range of states, both ends included, to the rate that replaces `gamma` there.
+    form : {"exponential", "power"}
+        Lin and Liu's power form has the death rate ``gamma + alpha * i ** beta``.
+
+    Examples
+    --------
+    >>> ageing = AgeingModel(rate=1.1, alpha=5e-5, beta=0.07, gamma=6e-4, states=100,
+    ...                      development=[(3.2, 0.15), (0.8, 0.0)], background={(18, 27): 1.7e-3})
+    >>> print(ageing.state_distribution(65).idxmax(), f"{ageing.from_state(73, age=65).q(65):.4f}")
+    72 0.0092
+    """
+
+    rate: float
+    alpha: float
+    beta: float
+    gamma: float = 0.0
+    states: int = 100
+    development: Sequence[tuple[float, float]] = ()
+    background: Mapping[tuple[int, int], float] = field(default_factory=dict, hash=False)
+    form: str = "exponential"
+
+    def __post_init__(self) -> None:
+        early = as_numbers([] if self.development is None else self.development, "development")
+        if early.size and early.shape[1:] != (2,):
+            raise ModelError("development must hold (onward rate, death rate) for each state.")
+        special = {} if self.background is None else self.background
+        if not isinstance(special, Mapping):
+            raise ModelError("background must map ranges of states to rates, as {(18, 27): 0.002}.")
+        layout = Layout.checked(self.states, len(early), special, self.form)
+        tidy = {
+            "rate": real(self.rate, "rate", 0, above=True),
+            "alpha": real(self.alpha, "alpha", 0),
+            "beta": real(self.beta, "beta"),
+            "gamma": real(self.gamma, "gamma"),
+            "states": layout.states,
+            "development": tuple(map(tuple, early.tolist())),
+            "background": MappingProxyType(
+                {
+                    ends: real(special[ends], f"The rate of states {ends}")
+                    for ends in layout.background
+                }
+            ),
+        }
+        vars(self).update(tidy)
+        if not np.isfinite(early).all():
+            raise ModelError("development holds a rate that is not finite. Correct it.")
+        onward, death = layout.rates(np.array(list(self.params.values())))
+        rates = paired_rates(onward[:-1], death, allow_negative=False)
+        vars(self)["_flow"] = Steady(*rates, shares_of(None, layout.states), 0.0)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.states, len(self.development), tuple(self.background), self.form)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters, by the names that `fit_ageing` uses."""
+        early = [rate for pair in self.development for rate in pair]
+        values = [self.rate, self.alpha, self.beta, self.gamma, *early, *self.background.values()]
+        return dict(zip(self._layout.names, values, strict=True))
+
+    def _arguments(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return given | {"background": dict(self.background)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(self._arguments().values())
+
+    def __repr__(self) -> str:
+        return f"AgeingModel({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"

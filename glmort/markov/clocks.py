@@ -1,0 +1,109 @@
+"""Where a chain's lives are expected to be when it runs on a gamma clock."""
+
+import math
+
+import numpy as np
+from scipy import integrate, linalg, special
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.laws.quadrature import LAST_AGE, nodes_in
+from glmort.markov import steps
+from glmort.markov.flows import Steady, Varying
+from glmort.markov.steps import Lives
+
+#: Below this variance, the quadrature for rates that vary would need too many panels.
+LEAST_VARIANCE = 1e-4
+_LOG_FEW, _LOG_GONE = -50.0, -120.0
+_DIFFERENCE = 1e-4
+
+
+class ClosedForm:
+    """Constant rates. The expectation is again a chain, with generator -log(I - v L) / v."""
+
+    def __init__(self, flow: Steady, variance: float) -> None:
+        self.age, self.initial = flow.age, flow.initial
+        plain, identity = steps.generator(flow.onward, flow.death), np.eye(len(flow.initial))
+        # This integral is the logarithm, and loses nothing as the variance nears 0.
+        self._generator = integrate.quad_vec(
+            lambda s: linalg.solve_triangular(identity - s * variance * plain, plain),
+            0,
+            1,
+            epsrel=1e-13,
+        )[0]
+        self._year = linalg.expm(self._generator)
+
+    def at(self, ages: Array) -> Lives:
+        """Return the expected lives at each of some ages."""
+        if ages.max() > LAST_AGE:
+            raise ModelError(f"A time-changed chain is followed only to age {LAST_AGE:g}.")
+        years, parts = np.divmod(ages - self.age, 1)
+        shares, log_alive = [self.initial], [0.0]
+        for _ in range(int(years.max())):
+            alive = shares[-1] @ self._year
+            shares.append(alive / alive.sum())
+            log_alive.append(log_alive[-1] + math.log(alive.sum()))
+        rows = years.astype(int)
+        alive, parts = np.array(shares)[rows], parts.round(13)
+        for part in np.unique(parts[parts > 0]):
+            alive[parts == part] = alive[parts == part] @ linalg.expm(part * self._generator)
+        total = alive.sum(axis=1)
+        return Lives(alive / total[:, None], np.array(log_alive)[rows] + np.log(total))
+
+    def hazard(self, ages: Array, lives: Lives) -> Array:
+        """Return the hazard of the expected survival."""
+        return -lives.shares @ self._generator.sum(axis=1)
+
+
+class Quadrature:
+    """Rates that vary: integrate each state's net outflow, if the clock has yet to reach it."""
+
+    def __init__(self, flow: Varying, variance: float) -> None:
+        self.age, self.initial, self._variance = flow.age, flow.initial, variance
+        last_age, left = self._end(flow)
+        # Those who outlive the integral are lost, so a survival near to theirs is taken as 0.
+        self._floor = math.exp(max(left, _LOG_GONE) + 15)
+        edges = flow.pieces(last_age).edges - flow.age
+        # The clock's spread grows as the root of time, and its density is singular at 0.
+        roots = np.arange(0, math.sqrt(edges[-1]), math.sqrt(variance))
+        graded = edges[1] * 0.5 ** np.arange(45)
+        quarters = np.arange(0, min(edges[-1], 150), 0.25)
+        times, weights = nodes_in(np.unique(np.concatenate([edges, roots**2, graded, quarters])))
+        self._times = times.ravel()
+        shares, log_alive = flow.at(flow.age + self._times)
+        alive = shares * np.exp(log_alive)[:, None]
+        onward, death = flow.rates(flow.age + self._times)
+        outflow = alive * (onward + death) - np.roll(alive * onward, 1, axis=1)
+        self._outflow = outflow * weights.reshape(-1, 1)
+
+    @staticmethod
+    def _end(flow: Varying) -> tuple[float, float]:
+        """Return the age at which to stop integrating, and the log survival to it."""
+        for age in np.arange(flow.age + 1, LAST_AGE):
+            if (left := flow.at(np.array([age])).log_alive[0]) < _LOG_GONE:
+                break
+        if left > _LOG_FEW:
+            raise ModelError(
+                f"Some of these lives would reach age {LAST_AGE:g}. Raise the death rates."
+            )
+        return float(age), float(left)
+
+    def at(self, ages: Array) -> Lives:
+        """Return the expected lives at each of some ages."""
+        alive = np.array(
+            [
+                (
+                    special.gammainc(shape, self._times / self._variance) @ self._outflow
+                    if shape
+                    else self.initial
+                )
+                for shape in (ages - self.age) / self._variance
+            ]
+        ).clip(min=1e-300)
+        total = alive.sum(axis=1)
+        return Lives(alive / total[:, None], np.where(total > self._floor, np.log(total), -np.inf))
+
+    def hazard(self, ages: Array, lives: Lives) -> Array:
+        """Return the hazard of the expected survival, by differences."""
+        later = [self.at(ages + count * _DIFFERENCE).log_alive for count in (1, 2)]
+        return (3 * lives.log_alive - 4 * later[0] + later[1]) / (2 * _DIFFERENCE)

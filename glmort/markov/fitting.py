@@ -1,0 +1,103 @@
+"""Fitting the ageing model to deaths and exposures."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, listed
+from glmort.errors import DataError, FitError, ModelError
+from glmort.experience import Experience
+from glmort.markov.ageing import AgeingModel, Layout
+from glmort.markov.objective import METHODS, Objective
+from glmort.markov.observed import Observed, observe
+from glmort.markov.result import AgeingFit
+from glmort.markov.search import Limits, named, search
+
+_USUAL_DEVELOPMENT = 4
+_OLDEST = 150
+
+
+def _check_data(data: Observed, method: str, parameters: int) -> None:
+    if method == "poisson" and data.rates_only:
+        raise DataError(
+            "The data have rates only, and a Poisson fit needs deaths and exposure. Give them, or"
+            " use least squares."
+        )
+    if data.end[-1] > _OLDEST:
+        raise DataError(
+            f"The data reach age {data.age[-1]:g}. Give ages in years, under {_OLDEST}."
+        )
+    used = data.weight > 0 if method == "least_squares" else np.full(len(data.age), True)
+    if not data.deaths[used].any():
+        raise FitError("There are no deaths at these ages to fit. Check the ages and selection.")
+    if used.sum() <= parameters:
+        raise FitError(
+            f"The data have {counted(int(used.sum()), 'usable cell')}, too few for"
+            f" {counted(parameters, 'parameter')}. Give more ages, fit fewer developmental states,"
+            " or fix some parameters."
+        )
+
+
+def fit_ageing(
+    data: Experience | pd.DataFrame,
+    *,
+    method: str = "least_squares",
+    ages: tuple[float, float] | None = None,
+    states: int = 100,
+    development: int | None = None,
+    background: Iterable[tuple[int, int]] = (),
+    form: str = "exponential",
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    start: Mapping[str, float] | AgeingModel | None = None,
+) -> AgeingFit:
+    """Fit an `AgeingModel` to one cohort or period, with no need of starting values.
+
+    Parameters
+    ----------
+    data : Experience or DataFrame
+        It is summed over everything but age, and any open age group is left out.
+    method : {"least_squares", "poisson"}
+        Su and Sherris's squared errors in q, weighted by survival; or the Poisson likelihood.
+    ages : (float, float), optional
+        The ages to fit, both ends included.
+    states, form
+        As in `AgeingModel`.
+    development : int, optional
+        The number of developmental states: by default 4 if the ages start under 1, and else none.
+    background : list of (int, int)
+        Ranges of states, both ends included, that each have their own background rate.
+    fixed : mapping, optional
+        Values to hold, by name: rate, alpha, beta, gamma, onward_1, death_1, gamma_18_27 and so on.
+    bounds : mapping, optional
+        (low, high) by name, with None for no bound. By default the rate stays from 0.8 to 1.5
+        states a year, so that a state is about a year of age.
+    start : mapping or AgeingModel, optional
+        Values from which to search. Any that are missing come from the data.
+
+    Returns
+    -------
+    AgeingFit
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from glmort import tables
+    >>> truth = AgeingModel(rate=1.1, alpha=5e-5, beta=0.08, gamma=6e-4)
+    >>> data = tables.simulate_deaths(truth, pd.Series(1e6, index=range(20, 90)), seed=1)
+    >>> fit = fit_ageing(data, method="poisson")
+    >>> print(fit.status, f"{fit.params['rate']:.1f} {fit.params['beta']:.2f}")
+    converged 1.1 0.08
+    """
+    if method not in METHODS:
+        raise ModelError(f"Unknown method {method!r}. Choose from: {listed(METHODS)}.")
+    observed = observe(data, ages)
+    if development is None:
+        development = _USUAL_DEVELOPMENT if observed.start[0] < 1 else 0
+    layout = Layout.checked(states, development, () if background is None else background, form)
+    limits = Limits.checked(layout, fixed, bounds)
+    given = named(start.params if isinstance(start, AgeingModel) else start, "start", layout.names)
+    _check_data(observed, method, int(limits.free.sum()))
+    objective = Objective(observed, layout, method)
+    return AgeingFit(objective, limits, search(objective, limits, given))

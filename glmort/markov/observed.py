@@ -1,0 +1,126 @@
+"""The data to which an ageing model is fitted, and the model's rate for each cell."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, listed
+from glmort._types import Array
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.ages import AGE_BASES
+from glmort.tables.sources import cells_of
+
+_STEPS_A_YEAR = (1, 2, 4, 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Cells in order of age, each from the exact age `start` to `end`."""
+
+    age: Array
+    start: Array
+    end: Array
+    deaths: Array
+    exposure: Array
+    rates_only: bool
+    source: str
+    notes: tuple[str, ...]
+
+    @cached_property
+    def rate(self) -> Array:
+        """The crude central rates."""
+        return self.deaths / self.exposure
+
+    @cached_property
+    def q(self) -> Array:
+        """The crude chances of death within a year, if deaths are uniform over it."""
+        return np.minimum(self.rate / (1 + self.rate / 2), 1)
+
+    @cached_property
+    def weight(self) -> Array:
+        """Su and Sherris's weights, the survival to the end of each cell, for each of its years."""
+        width = self.end - self.start
+        return np.cumprod((1 - self.q) ** width) * width
+
+    @cached_property
+    def steps_a_year(self) -> int:
+        """The fewest equal steps in a year that end at every edge of a cell."""
+        edges = np.append(self.start, self.end)
+        for count in _STEPS_A_YEAR:
+            if np.allclose(edges * count, np.round(edges * count), rtol=0, atol=1e-3):
+                return count
+        raise DataError(
+            "The cells must start and end at whole months of age. Pool them into years."
+        )
+
+    @cached_property
+    def membership(self) -> Array:
+        """Whether each step from birth (columns) is in each cell (rows)."""
+        middle = (np.arange(round(self.end.max() * self.steps_a_year)) + 0.5) / self.steps_a_year
+        return (self.start[:, None] < middle) & (middle < self.end[:, None])
+
+    def mean_rates(self, log_alive: Array, slopes: Array) -> tuple[Array, Array]:
+        """Return each cell's rate and its derivatives, from those of log survival at each step.
+
+        A cell of up to a year has the mean hazard; in a wider band, steps count by their survivors.
+        """
+        hazard, hazard_slopes = (
+            -self.steps_a_year * np.diff(v, axis=0) for v in (log_alive, slopes)
+        )
+        banded = (self.end - self.start > 1 + 1e-9)[:, None]
+        shares = self.membership * np.exp(banded * (log_alive[:-1] + log_alive[1:]) / 2)
+        shares /= shares.sum(axis=1, keepdims=True)
+        rate = shares @ hazard
+        shift = banded * shares * (hazard - rate[:, None])
+        return rate, shares @ hazard_slopes + shift @ (slopes[:-1] + slopes[1:]) / 2
+
+
+def _checked_ages(ages: Any) -> tuple[float, float] | None:
+    if ages is None:
+        return None
+    ends = pd.to_numeric(np.ravel(ages), errors="coerce")
+    if ends.shape != (2,) or not ends[0] <= ends[1]:
+        raise ModelError(f"ages is {ages!r}. Give the youngest and the oldest, as (0, 90).")
+    return float(ends[0]), float(ends[1])
+
+
+def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
+    """Sum the data by age, leaving out any open age group."""
+    experience = data if isinstance(data, Experience) else Experience(data)
+    cells, notes = cells_of(experience, _checked_ages(ages), open_group=False)
+    # The advice in that note is for graduations, which can fit an open group.
+    notes = [re.sub(r" \(open_group=.*\)", "", note) for note in notes]
+    age, width, deaths, exposure = cells[["age", "width", "deaths", "exposure"]].to_numpy(float).T
+    start = age + AGE_BASES[experience.age_basis]
+    if start[0] + width[0] <= 0:
+        raise DataError(f"Age {age[0]:g} ends before birth on this age basis. Leave it out.")
+    if (overlap := start[1:] < (start + width)[:-1] - 1e-3).any():
+        raise DataError(
+            f"The cell at age {age[1:][overlap][0]:g} overlaps the one before. Pool the data into"
+            " one set of age bands."
+        )
+    if (gap := start[1:] > (start + width)[:-1] + 1e-3).any():
+        notes.append(
+            f"The ages have {counted(int(gap.sum()), 'gap')}, before {listed(age[1:][gap])}; the"
+            " survival weights pass over them."
+        )
+    if (certain := deaths >= 2 * exposure).any():
+        notes.append(
+            f"At age {age[certain][0]:g} the crude rate is 2 or more, so q is taken as 1, and from"
+            " there the survival weights are 0."
+        )
+    return Observed(
+        age,
+        np.maximum(start, 0),
+        start + width,
+        deaths,
+        exposure,
+        experience._rates_only,
+        str(experience._origin),
+        tuple(notes),
+    )

@@ -1,0 +1,83 @@
+"""Survival and state shares, from anything that can say where its lives are at each age."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.laws.base import term_and_age
+from glmort.markov.checks import as_numbers
+from glmort.markov.paths import state_index
+from glmort.markov.steps import Lives
+
+_ROUNDING = 1e-9
+_CELLS_AT_ONCE = 50_000
+
+
+class Population:
+    """Lives spread over ordered states.
+
+    A subclass supplies ``_flow``, with a starting ``age``, ``initial`` shares and ``at(ages)``.
+    """
+
+    _flow: Any
+    _allow_negative = False
+
+    def _ages(self, age: ArrayLike | None) -> Array:
+        first = self._flow.age
+        ages = as_numbers(first if age is None else age, "age")
+        if (bad := ~(ages >= first - _ROUNDING)).any():
+            raise ModelError(
+                f"These lives start at age {first:g}, and age {ages[bad].flat[0]:g} was asked for."
+                " Give an age from there up."
+            )
+        return np.maximum(ages, first)
+
+    def _at(self, ages: Array) -> Lives:
+        distinct, rows = np.unique(ages.ravel(), return_inverse=True)
+        size = len(self._flow.initial)
+        if not distinct.size:
+            return Lives(np.empty((*ages.shape, size)), np.empty(ages.shape))
+        batches = np.array_split(distinct, math.ceil(len(distinct) * size / _CELLS_AT_ONCE))
+        parts = zip(*(self._flow.at(batch) for batch in batches if batch.size), strict=True)
+        return Lives(*(np.concatenate(part)[rows.reshape(ages.shape)] for part in parts))
+
+    def _survivors(self, ages: Array) -> Lives:
+        lives = self._at(ages)
+        if (lost := np.isinf(ages) | np.isneginf(lives.log_alive)).any():
+            raise ModelError(
+                f"Next to nobody reaches age {ages[lost].min():g}. Keep to younger ages."
+            )
+        return lives
+
+    def cumulative_hazard(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return the hazard integrated over `t` years from exact `age`, or from the start."""
+        term, start = term_and_age(t, self._ages(age))
+        if np.isnan(term).any():
+            raise ModelError("A term is missing. Give each in years.")
+        before, after = self._survivors(start).log_alive, self._at(start + term).log_alive
+        return (before - after if self._allow_negative else np.maximum(before - after, 0))[()]
+
+    def survival(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
+        """Return the probability of living `t` more years from exact `age`, or from the start."""
+        return np.exp(-self.cumulative_hazard(t, age))
+
+    def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
+        """Return the probability that a life of exact `age` dies within `t` years."""
+        return -np.expm1(-self.cumulative_hazard(t, age))
+
+    def state_distribution(self, age: ArrayLike) -> Any:
+        """Return the shares of survivors by state, from 1.
+
+        One exact age gives a Series; several give a DataFrame with a row an age.
+        """
+        ages = self._ages(age)
+        shares = self._survivors(ages.ravel()).shares
+        states = state_index(shares.shape[1])
+        if not ages.ndim:
+            return pd.Series(shares[0], states, name="share")
+        return pd.DataFrame(shares, pd.Index(np.ravel(age), name="age"), states)

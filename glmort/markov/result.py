@@ -1,0 +1,272 @@
+"""A fitted ageing model."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
+from glmort._types import Array
+from glmort.diagnostics import GraduationTests, deviance_residuals, pearson_residuals
+from glmort.diagnostics.battery import run_pattern_tests, run_tests
+from glmort.errors import FitError
+from glmort.glm.likelihoods import Poisson
+from glmort.markov.objective import Objective
+from glmort.markov.phase_type import PhaseType
+from glmort.markov.precision import standard_errors
+from glmort.markov.search import Limits
+
+_TITLES = {"least_squares": "survival-weighted least squares", "poisson": "Poisson likelihood"}
+#: A parameter is weakly identified if its standard error is above this share of its value.
+WEAK = 0.5
+
+
+class AgeingFit:
+    """An `AgeingModel` fitted by `fit_ageing`. It is a `Survival`.
+
+    Attributes
+    ----------
+    model : AgeingModel
+    method : str
+
+    Examples
+    --------
+    >>> import glmort
+    >>> women = glmort.datasets.load("annuitants").select(sex="female", age=(60, 95))
+    >>> fit = glmort.markov.fit_ageing(women, method="poisson", fixed={"rate": 1})
+    >>> fit.to_frame()["flag"]["rate"], fit.df_resid
+    ('fixed', 33)
+    """
+
+    def __init__(self, objective: Objective, limits: Limits, values: Array) -> None:
+        self._objective, self._limits, self._values = objective, limits, values
+        self._data, self.method = objective.observed, objective.method
+        self.model = objective.layout.model(values)
+        self._rate = objective.rates(values)[0]
+        if not (self._rate > 0).all():
+            raise FitError("These parameters leave an age with no lives or no deaths. Check them.")
+        self._on_bound = limits.free & ((values == limits.low) | (values == limits.high))
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality at exact `age`."""
+        return self.model.hazard(age)
+
+    def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
+        """Return the probability that a life of exact `age` lives `t` more years."""
+        return self.model.survival(t, age)
+
+    def state_distribution(self, age: ArrayLike) -> Any:
+        """Return the shares of survivors by state, as `AgeingModel.state_distribution` does."""
+        return self.model.state_distribution(age)
+
+    def from_state(self, state: int, age: float = 0) -> PhaseType:
+        """Return the `Survival` of a life in `state` at exact `age`."""
+        return self.model.from_state(state, age)
+
+    @property
+    def params(self) -> pd.Series:
+        """The parameters, fixed ones included."""
+        return pd.Series(self.model.params, name="estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors. A parameter that is fixed or on a bound is held, and has NaN."""
+        return pd.Series(self._errors, self._limits.names, name="std_error", copy=True)
+
+    @cached_property
+    def _errors(self) -> Array:
+        varied = self._limits.free & ~self._on_bound
+        return standard_errors(self._objective, self._values, varied, self.scale)
+
+    def _named(self, chosen: Array) -> list[str]:
+        return [name for name, each in zip(self._limits.names, chosen, strict=True) if each]
+
+    @property
+    def at_bounds(self) -> list[str]:
+        """The parameters that reached a bound."""
+        return self._named(self._on_bound)
+
+    @property
+    def weakly_identified(self) -> list[str]:
+        """The parameters whose standard error is over half their value."""
+        return self._named(self._errors > WEAK * np.abs(self._values))
+
+    @property
+    def status(self) -> str:
+        """Either "converged", or "boundary" if any parameter reached a bound."""
+        return "boundary" if self._on_bound.any() else "converged"
+
+    @property
+    def sse(self) -> float:
+        """The squared errors in q, weighted by survival and summed."""
+        return float(self._data.weight @ (self._data.q + np.expm1(-self._rate)) ** 2)
+
+    @property
+    def r_squared(self) -> float:
+        """The share of the survival-weighted variation in q that the model explains."""
+        total = self._data.weight @ (self._data.q - self._data.q.mean()) ** 2
+        return float(1 - self.sse / total) if np.ptp(self._data.q) and total else math.nan
+
+    @property
+    def _parameters(self) -> int:
+        return int(self._limits.free.sum())
+
+    @property
+    def df_resid(self) -> int:
+        """The cells, less the parameters that were not fixed."""
+        return len(self._rate) - self._parameters
+
+    @property
+    def deviance(self) -> float:
+        """The Poisson deviance; NaN for rates only."""
+        return math.nan if self._data.rates_only else float((self.fitted["residuals"] ** 2).sum())
+
+    @property
+    def llf(self) -> float:
+        """The Poisson log-likelihood, with its constant; NaN for rates only."""
+        terms = Poisson().loglike(self._data.deaths, self._data.exposure, self._rate)
+        return math.nan if self._data.rates_only else float(terms.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from `llf`."""
+        return 2 * (self._parameters - self.llf)
+
+    @property
+    def scale(self) -> float:
+        """The Pearson dispersion; for rates only, the variance of a weighted error."""
+        data = self._data
+        pearson = data.exposure @ ((data.rate - self._rate) ** 2 / self._rate)
+        return float(self.sse if data.rates_only else pearson) / self.df_resid
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """Each cell's deaths, exposure, expected deaths, residuals, and crude and fitted q."""
+        data, fitted_q = self._data, -np.expm1(-self._rate)
+        figures: dict[str, Any]
+        if data.rates_only:
+            scaled = np.sqrt(data.weight / (self.scale or 1)) * (data.q - fitted_q)
+            figures = dict.fromkeys(("deaths", "exposure", "expected"), np.nan)
+            figures |= {"residuals": scaled, "pearson_residuals": scaled}
+        else:
+            expected = data.exposure * self._rate
+            figures = {
+                "deaths": data.deaths,
+                "exposure": data.exposure,
+                "expected": expected,
+                "residuals": deviance_residuals(data.deaths, expected),
+                "pearson_residuals": pearson_residuals(data.deaths, expected),
+            }
+        return pd.DataFrame({"age": data.age, **figures}).assign(
+            exact_age=(data.start + data.end) / 2,
+            hazard=self._rate,
+            crude_q=data.q,
+            fitted_q=fitted_q,
+            weight=data.weight,
+        )
+
+    def tests(
+        self,
+        *,
+        variance_ratio: float = 1.0,
+        cumulative_ages: tuple[float, float] | None = None,
+        alpha: float = 0.05,
+    ) -> GraduationTests:
+        """Run the graduation tests, with the options of `glmort.diagnostics.graduation_tests`."""
+        cells = self.fitted.rename(columns={"deaths": "actual"}).assign(series=0)
+        if self._data.rates_only:
+            return run_pattern_tests(cells, alpha)
+        return run_tests(cells, self._parameters, variance_ratio, cumulative_ages, alpha)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each parameter's estimate, std_error, lower_bound, upper_bound and flag."""
+        limits = self._limits
+        flags = {
+            "fixed": ~limits.free,
+            "at lower bound": self._values == limits.low,
+            "at upper bound": self._values == limits.high,
+            "weakly identified": np.isin(limits.names, self.weakly_identified),
+        }
+        frame = pd.concat([self.params, self.bse], axis=1).rename_axis("parameter")
+        return frame.assign(
+            lower_bound=limits.low,
+            upper_bound=limits.high,
+            flag=np.select(list(flags.values()), list(flags), ""),
+        )
+
+    def _about_parameters(self) -> list[str]:
+        notes, rate, low, high = [], self.model.rate, self._limits.low[0], self._limits.high[0]
+        if "rate" in self.at_bounds:
+            notes.append(
+                f"The ageing rate stopped at its bound of {rate:g}. The spread of physiological"
+                " age, and so of annuities by state, comes from that bound and not from the data."
+            )
+        elif 4 * self._errors[0] > high - low:
+            notes.append(
+                f"The data barely narrow the ageing rate within its bounds, {low:g} to {high:g},"
+                " and the spread of physiological age depends on it."
+            )
+        if others := [name for name in self.at_bounds if name != "rate"]:
+            notes.append(f"On a bound, and held there for standard errors: {listed(others)}.")
+        if weak := self.weakly_identified:
+            notes.append(
+                f"Weakly identified, with a standard error over half the value: {listed(weak)}."
+                " Quite different values fit about as well."
+            )
+        return notes
+
+    def _about_old_ages(self) -> list[str]:
+        notes, oldest = [], self._data.end[-1]
+        if (last := self.state_distribution(oldest).iloc[-1]) > 0.05:
+            notes.append(
+                f"By age {oldest:g}, {last:.0%} of survivors are in the last state, so the number"
+                " of states shapes the fit. Try more."
+            )
+        if (alive := self.survival(55, age=65)) > 1e-3:
+            notes.append(
+                f"The hazard never passes {self.model.rates()['death'].iloc[-1]:.2g} a year in old"
+                f" age, and {alive:.1%} of lives aged 65 would reach 120. Values for life are too"
+                " high unless the curve is closed."
+            )
+        return notes
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Cautions about the fit, and what was done to the data."""
+        return (*self._about_parameters(), *self._about_old_ages(), *self._data.notes)
+
+    def summary(self) -> Text:
+        """Return the model, the fit, the graduation tests and the notes, as text."""
+        model, data = self.model, self._data
+        senescence = "i ** beta" if model.form == "power" else "exp(beta * i)"
+        heading = [
+            f"Markov ageing model, by {_TITLES[self.method]}: {self.status}",
+            (
+                f"Data: {label(data.source)}; ages {data.age[0]:g} to {data.age[-1]:g},"
+                f" {counted(len(data.age), 'cell')}"
+            ),
+            (
+                f"{counted(model.states, 'state')}, {len(model.development)} of them developmental."
+                f" After those, the death rate in state i is gamma + alpha * {senescence}."
+            ),
+        ]
+        rows = [["", "estimate", "std. error", "bounds", ""]]
+        for name, estimate, error, low, high, flag in self.to_frame().itertuples():
+            bounds = f"{low:g} to {high:g}" if low < high else ""
+            rows.append([name, number(estimate, 7), number(error, 3), bounds, flag])
+        figures = [f"R-squared {self.r_squared:.5f}; weighted squared error {number(self.sse, 4)}"]
+        if not data.rates_only:
+            figures.append(
+                f"Deviance {number(self.deviance, 6)} on {self.df_resid} degrees of freedom;"
+                f" dispersion {number(self.scale, 3)}; AIC {number(self.aic, 6)}"
+            )
+        tests = repr(self.tests()).splitlines()
+        return paragraphs(
+            [wrapped(heading), columns(rows, "<>><<"), figures, tests, wrapped(self.notes, "- ")]
+        )
+
+    def __repr__(self) -> str:
+        return f"<AgeingFit: {_TITLES[self.method]}, R-squared {self.r_squared:.5f}, {self.status}>"
