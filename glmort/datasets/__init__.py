@@ -15,13 +15,14 @@ from typing import Any
 import pandas as pd
 
 from glmort._text import listed
+from glmort.datasets.health import health_example
 from glmort.errors import DataError
 from glmort.experience import Experience
 from glmort.experience.origin import call
 from glmort.io import read
 from glmort.tables import ImprovementScale, LifeTable
 
-__all__ = ["load", "path", "true_parameters", "wang_brown"]
+__all__ = ["health_example", "load", "path", "true_parameters", "wang_brown"]
 
 _FILES = {"annuitants": "simulated_annuitants.csv", "wang_brown": "wang_brown_1998_table_1.csv"}
 _SIMULATED = "These data are simulated: they describe no real lives."

@@ -47,6 +47,8 @@ class FrailtyScale(Scale):
     """
 
     on = "hazard"
+    cohort: FrailtyModel
+    kappa: float
     std_error = loss = math.nan
     _fitted: pd.DataFrame | None = None
 

@@ -160,9 +160,10 @@ class Projection:
         if age is not None and not first <= (age := _whole(age, "age", (0, 1000))) <= last:
             raise ModelError(f"The table has ages {first} to {last}, and not {age}.")
         born = _whole(year, "year") - (age or 0) if cohort is None else _whole(cohort, "cohort")
-        if age is None and (age := max(first, self.base_year - born)) > last:
+        start = max(first, self.base_year - born) if age is None else age
+        if start > last:
             raise ModelError(f"Those born in {born} are past age {last} by {self.base_year}.")
-        return self._table(age, born, 1, f"born {born}")
+        return self._table(start, born, 1, f"born {born}")
 
     def _years(self, years: Any) -> list[int]:
         if years is None:
