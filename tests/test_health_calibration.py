@@ -64,11 +64,24 @@ def test_the_whole_chain_recovers_the_truth(example):
     assert states.params.loc[["H1", "H4"], "sigma_identified"].tolist() == [False, True]
     assert "barely identified in H1" in states.summary()
     fit = pickle.loads(pickle.dumps(health.fit_transitions(example["prevalence"], states)))
-    for age in (50, 70, 90):
-        assert fit.transitions.rates(age) == pytest.approx(truth.transitions.rates(age), rel=0.04)
+    # The largest relative standard deviation of any rate, over 20 redrawn surveys of this size.
+    for age, spread in {50: 0.063, 70: 0.013, 90: 0.018}.items():
+        expected = pytest.approx(truth.transitions.rates(age), rel=3 * spread)
+        assert fit.transitions.rates(age) == expected
     model = fit.model()
     assert model.annuities(65, 0.03).tolist() == pytest.approx(truth.annuities(65, 0.03), abs=0.02)
     assert model.state_distribution(80).tolist() == pytest.approx(fit.curve.loc[80], abs=2e-5)
+
+
+def test_without_noise_the_chain_is_exact(example):
+    truth, terms = example["model"], np.arange(1, 51)
+    shared = truth.population.average_force(terms)
+    forces = {name: shared + y.average_force(terms) for name, y in truth.factors.items()}
+    states = health.fit_states(pd.DataFrame(forces, terms), truth.population)
+    years = {f"{age}-{age + 9}": truth.time_in_states(age, 10) for age in range(50, 100, 10)}
+    counts = pd.concat(years, names=["age"]).rename("count").reset_index()
+    fit = health.fit_transitions(counts, states)
+    assert fit.params.tolist() == pytest.approx([0.025, 0.01, 0.03, 0.004, 0.06], rel=1e-3)
 
 
 @pytest.mark.parametrize("terms", [np.arange(1, 41), np.arange(5, 41, 5)])
