@@ -171,6 +171,10 @@ def test_the_standard_error_matches_the_spread_over_simulated_tables():
         ({"interest": 3}, "Give 0.03 for 3%"),
         ({"timing": "due"}, "Unknown timing"),
         ({"term": 2.5}, "not a whole number of payments"),
+        ({"interest": {2025: 0.02, 2100: 0.03}}, "not by calendar year"),
+        ({"interest": [0.02, 0.03]}, "needs its terms"),
+        ({"escalation": "0.02"}, "escalation must be"),
+        ({"source": laws.DeMoivre(60)}, "Nobody lives beyond"),
         ({"deferred": -1}, "deferred is -1"),
         ({"interest": {1: 0.02, 10: 0.03}}, "curve of interest ends at 10"),
         ({"source": laws.LogQuadratic(-11, 0.12, -5e-4)}, "do not die out"),
@@ -179,3 +183,15 @@ def test_the_standard_error_matches_the_spread_over_simulated_tables():
 def test_terms_that_make_no_contract(options, message):
     with pytest.raises(ModelError, match=message):
         annuity(**{"source": STANDARD, "age": 65, "interest": 0.03, **options})
+
+
+def test_a_curve_may_be_a_function_of_one_term():
+    steps = annuity(TABLE, 65, lambda term: 0.02 if term < 1.5 else 0.03, "arrears")
+    assert steps == pytest.approx(annuity(TABLE, 65, {1: 0.02, 2: 0.03, 70: 0.03}, "arrears"))
+
+
+def test_expectations_under_steep_hazards():
+    assert expectation(LifeTable.from_m(pd.Series({"0+": 5000.0})), 0) == pytest.approx(1 / 5000)
+    assert expectation(laws.Weibull(0.5, 1), 0, term=900) == pytest.approx(2, rel=1e-8)
+    neonatal = LifeTable.from_l(pd.Series([1, 0.9, 0.8, 0], [0, 0.1, 1, 2]))
+    assert neonatal.expectation(0) == pytest.approx(neonatal.to_frame()["e"][0], rel=1e-12)

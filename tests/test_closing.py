@@ -73,9 +73,43 @@ def test_any_fit_closes_a_table_and_blending_spreads_the_jump(crude):
         ({"fit_ages": (95, 105)}, "the table has single ages 50 to 100"),
         ({"to_age": 85}, "from_age is 91"),
         ({"blend": 60}, "blend is 60"),
+        ({"method": "denuit_goderniaux", "x0": 75.5}, "x0 is 75.5"),
+        ({"method": "kannisto_likelihood", "fit_ages": (95, 105)}, "the data have 95 to 100"),
+        ({"method": laws.Gompertz}, "Gompertz with its parameters"),
+        ({"fit_ages": ("80", "90")}, "Give the youngest and oldest age"),
         ({"x0": 70}, "belong to denuit_goderniaux"),
     ],
 )
 def test_bad_options(crude, options, message):
     with pytest.raises(ModelError, match=message):
         close(crude, **options)
+
+
+@pytest.mark.parametrize(("basis", "middle"), [("nearest", 0), ("next", -0.5)])
+def test_the_likelihood_keeps_to_the_age_basis(basis, middle):
+    ages = np.arange(70, 101)
+    deaths = 1e4 * laws.Kannisto(1e-5, 0.115).hazard(ages + middle)
+    data = pd.DataFrame({"age": ages, "deaths": deaths, "exposure": 1e4})
+    table = LifeTable.from_experience(glmort.Experience(data, age_basis=basis))
+    closing = close(table, "kannisto_likelihood").closing
+    assert closing.params == pytest.approx({"beta": 1e-5, "p": 0.115})
+
+
+@pytest.mark.parametrize("method", ["kannisto", "kannisto_likelihood"])
+def test_uniform_deaths_are_kept_across_the_join(method):
+    closed = close(LifeTable.from_experience(simulated("kannisto"), fractional="uniform"), method)
+    assert closed.m[110] == pytest.approx(laws.Kannisto(1e-5, 0.115).hazard(110.5))
+
+
+def test_a_standard_table_closes_another_and_ends_it(crude):
+    standard = LifeTable.from_q(pd.Series({100: 0.4, 101: 0.5, 102: 1}))
+    assert close(crude, standard).q.loc[101:].to_dict() == pytest.approx({101: 0.5, 102: 1})
+
+
+def test_an_early_end_and_an_x0_at_the_end_of_its_range_are_reported(crude):
+    early = close(crude, to_age=100)
+    assert early.closing.cut_short == pytest.approx(early.survival(10, age=91))
+    assert "taken to die" in str(early.closing)
+    assert "taken to die" not in str(close(crude).closing)
+    closing = close(crude, "denuit_goderniaux", fit_ages=(84, 100)).closing
+    assert "x0 is at an end of the ages tried, 84 to 85" in str(closing)

@@ -94,3 +94,52 @@ def test_ages_outside_a_table_are_refused():
         table.survival(2.5, age=60)
     with pytest.raises(DataError, match="At age 61, l rises"):
         LifeTable.from_l(pd.Series({60: 5, 61: 6}))
+
+
+@pytest.mark.parametrize("width", [1, 5])
+@pytest.mark.parametrize(("basis", "shift"), [("last", 0), ("nearest", -0.5), ("next", -1)])
+def test_crude_tables_are_by_exact_age_on_every_basis(basis, shift, width):
+    ages = np.arange(60, 100, width)
+    rate = LAW.cumulative_hazard(width, ages + shift) / width
+    data = pd.DataFrame({"age": ages, "width": width, "deaths": 1e4 * rate, "exposure": 1e4})
+    table = LifeTable.from_experience(glmort.Experience(data, age_basis=basis))
+    start = 65 + shift * (width > 1)
+    # Half a year out would be wrong by 4%.
+    assert table.survival(20, start) == pytest.approx(LAW.survival(20, start), rel=2e-3)
+    assert any(basis in note for note in table.notes) == (basis != "last")
+
+
+def test_a_surface_labelled_with_text():
+    q = pd.DataFrame([[0.1, 0.2], [0.3, 1.0]], ["60", "61+"], ["2000", "2001"])
+    assert LifeTable.from_surface(q, cohort=1940).q.to_dict() == {60: 0.1, 61: 1}
+    with pytest.raises(DataError, match="each calendar year once"):
+        LifeTable.from_surface(q.set_axis([2000, 2000], axis=1), year=2000)
+
+
+def test_select_rates_then_ultimate_ones():
+    ultimate = LifeTable.from_q(pd.Series({60: 0.3, 61: 0.4, 62: 0.5, 63: 1}))
+    select = pd.DataFrame([[0.1, 0.2], [0.15, 0.25]], [60, 61], [0, 1])
+    assert ultimate.with_select(select).selected_at(60).q.tolist() == [0.1, 0.2, 0.5, 1]
+    with pytest.raises(DataError, match="in rising order"):
+        ultimate.with_select(select[[1, 0]])
+
+
+@pytest.mark.parametrize("ages", [60, "60-100", (60, np.inf), (-5, 100), (90, 60), [60, 60], []])
+def test_ages_that_make_no_table(ages):
+    with pytest.raises(ModelError, match="Give \\(youngest, oldest\\)"):
+        LifeTable.from_survival(LAW, ages)
+
+
+def test_the_summary_shows_bands_and_expectations():
+    lines = LifeTable.from_m(pd.Series({"95-99": 0.3, "100+": 0.5})).summary().splitlines()
+    assert lines[0] == "ages 95-99 to 100+, closed"
+    assert lines[-1].split() == ["100+", "1.000000", "0.500000", "22,313.0", "22,313.0", "2.00"]
+
+
+def test_expectations_agree_with_the_hmd(shared):
+    path = shared / "data" / "hmd" / "GBR_NP.fltper_1x1.txt"
+    theirs = pd.read_csv(path, sep=r"\s+", skiprows=2).query("Year == 2018")["ex"].to_numpy()
+    ours = glmort.read_table(path, year=2018)
+    # Theirs has two decimals, and uniform deaths after infancy.
+    uniform = ours.with_fractional("uniform").to_frame()["e"].to_numpy()
+    np.testing.assert_allclose(uniform, theirs, atol=0.01)

@@ -73,3 +73,19 @@ def test_a_fit_is_recovered_from_deaths_on_its_own_bands_and_covariates(portfoli
 def test_a_missing_exposure_is_named():
     with pytest.raises(DataError, match=r"age 50.*the exposure is not a number"):
         simulate_deaths(GOMPERTZ, table("gompertz").assign(exposure=np.nan))
+
+
+def test_binomial_deaths_have_a_tables_own_q():
+    lives = pd.DataFrame({"age": Q.index, "deaths": 0, "exposure": 10**7})
+    source = LifeTable.from_q(Q, fractional="uniform")
+    deaths = simulate_deaths(source, Experience(lives, exposure="initial"), seed=1).to_frame()
+    assert (deaths["deaths"] / 1e7).tolist() == pytest.approx(Q.tolist(), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"age": 64}, "Nobody lives"), ({"seed": -1}, "seed is -1"), ({"source": Q}, "not Series")],
+)
+def test_what_cannot_be_simulated(options, message):
+    with pytest.raises(ModelError, match=message):
+        simulate_lifetimes(**{"source": LifeTable.from_q(Q), "size": 5, "age": 60, **options})

@@ -1,8 +1,6 @@
 """Closing a life table: replacing and extending its oldest ages."""
 
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +11,11 @@ from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.laws import Survival
 from glmort.tables import old_ages
+from glmort.tables.checks import age_pair, check_survival, whole
 from glmort.tables.life_table import LifeTable
 
 METHODS = ("kannisto", "kannisto_likelihood", "denuit_goderniaux")
+_OLDEST = 200
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Closing:
         The relative step in q on leaving the table, over and above the curve's own rise.
     r_squared : Series or None
         For Denuit-Goderniaux, by each first age tried.
+    cut_short : float
+        Of the lives at `from_age`, the share that outlive `to_age` and die in the added row.
 
     Examples
     --------
@@ -53,27 +55,48 @@ class Closing:
     blend: int
     jump: float
     r_squared: pd.Series | None = None
+    cut_short: float = 0.0
 
     def __str__(self) -> str:
-        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.params.items())
-        fitted = (
-            f" fitted to ages {self.fit_ages[0]} to {self.fit_ages[1]} ({values})"
-            if self.fit_ages
-            else ""
-        )
-        blended = f", blended over the {self.blend} ages before" if self.blend else ""
-        jump = (
-            f"q jumps by {self.jump:+.2%} at the join"
-            if np.isfinite(self.jump)
-            else "The table's q is 0 at the join"
-        )
-        return f"Closed from age {self.from_age} by {self.method}{fitted}{blended}. {jump}."
+        text = f"Closed from age {self.from_age} by {self.method}"
+        if self.fit_ages:
+            values = ", ".join(f"{name} = {value:.6g}" for name, value in self.params.items())
+            text += f" fitted to ages {self.fit_ages[0]} to {self.fit_ages[1]} ({values})"
+        if self.blend:
+            text += f", blended over the {self.blend} ages before"
+        if np.isfinite(self.jump):
+            text += f". q jumps by {round(self.jump, 4) + 0:+.2%} at the join."
+        else:
+            text += ". The table's q is 0 at the join."
+        tried = [] if self.r_squared is None else self.r_squared.index
+        if len(tried) > 1 and self.params["x0"] in (tried[0], tried[-1]):
+            text += f" x0 is at an end of the ages tried, {tried[0]} to {tried[-1]}."
+        if self.cut_short > 1e-3:
+            text += (
+                f" Of the lives at age {self.from_age}, {self.cut_short:.1%} outlive the curve's "
+                "last age and are taken to die in the next year."
+            )
+        return text
 
 
-def _whole(name: str, value: Any, low: float, high: float) -> int:
-    if not (isinstance(value, Integral) and low <= int(value) <= high):
-        raise ModelError(f"{name} is {value!r}. Give a whole number from {low:g} to {high:g}.")
-    return int(value)
+def method_named(name: str) -> str | None:
+    """Return the method of closing that a name means, if any."""
+    spelled = name.strip().lower().replace("-", "_")
+    return spelled if spelled in METHODS else None
+
+
+def _single_ages(table: LifeTable) -> pd.Series:
+    """Return q without any open group, refusing a table that cannot be closed."""
+    if not isinstance(table, LifeTable):
+        raise ModelError(
+            "Only a LifeTable can be closed. Make one with LifeTable.from_survival or from_q."
+        )
+    q = table.q[np.isfinite(table._edges[1:])]
+    if len(q) < 2 or q.index.dtype.kind == "f" or (np.diff(table._edges)[: len(q)] != 1).any():
+        raise ModelError("Closing needs a table by single, whole ages. Graduate the bands first.")
+    if q.iloc[0] == 1:
+        raise DataError(f"q is 1 at the table's first age, {q.index[0]}. Check the rates.")
+    return q
 
 
 def _joined(
@@ -144,56 +167,45 @@ def close(
     >>> close(LifeTable.from_experience(men), "kannisto", fit_ages=(80, 90), to_age=120)
     <LifeTable: ages 50 to 121, closed>
     """
-    if not isinstance(table, LifeTable):
-        raise ModelError(
-            "Only a LifeTable can be closed. Make one with LifeTable.from_survival or from_q."
-        )
-    q = table.q[np.isfinite(table._edges[1:])]
-    if len(q) < 2 or q.index.dtype.kind == "f" or (np.diff(table._edges)[: len(q)] != 1).any():
-        raise ModelError("Closing needs a table by single, whole ages. Graduate the bands first.")
-    name = method.lower().replace("-", "_") if isinstance(method, str) else None
-    if (name not in METHODS and not isinstance(method, Survival)) or (name is None and fit_ages):
+    q = _single_ages(table)
+    youngest, name = q.index[0], method_named(method) if isinstance(method, str) else None
+    if name is None and (isinstance(method, str) or fit_ages is not None):
         raise ModelError(
             f"Close with one of {listed(METHODS)}, or with a law or a fit and no fit_ages."
         )
     if name != "denuit_goderniaux" and (x0 is not None or not centred):
         raise ModelError("x0 and centred belong to denuit_goderniaux. Leave them out.")
-    last = _whole(
-        "to_age",
-        (130 if name == "denuit_goderniaux" else 120) if to_age is None else to_age,
-        q.index[0] + 1,
-        200,
-    )
+    if to_age is None:
+        to_age = 130 if name == "denuit_goderniaux" else 120
+    last = whole("to_age", to_age, youngest + 1, _OLDEST)
     if fit_ages is not None:
-        if np.shape(fit_ages) != (2,) or not all(age % 1 == 0 for age in fit_ages):
-            raise ModelError(
-                f"fit_ages is {fit_ages!r}. Give the youngest and oldest age, as in (80, 90)."
-            )
-        fit_ages = int(fit_ages[0]), int(fit_ages[1])
+        low, high = (whole("fit_ages", age, 0, _OLDEST) for age in age_pair("fit_ages", fit_ages))
+        fit_ages = low, high
 
-    if name == "denuit_goderniaux":
+    if not isinstance(method, str):
+        check_survival(method, "Closing")
+        curve = old_ages.given(method, q)
+    elif name == "denuit_goderniaux":
+        x0 = None if x0 is None else whole("x0", x0, youngest, q.index[-1] - 1)
         curve = old_ages.denuit_goderniaux(q, fit_ages, last, x0, centred)
     elif name == "kannisto_likelihood":
-        curve = old_ages.kannisto_by_likelihood(
-            table._experience if experience is None else experience, fit_ages or (80, 90)
-        )
-    elif isinstance(method, str):
-        curve = old_ages.kannisto_by_regression(table, fit_ages or (80, 90))
+        data = table._experience if experience is None else experience
+        curve = old_ages.kannisto_by_likelihood(data, fit_ages or (80, 90), table.fractional)
     else:
-        curve = old_ages.given(method, q)
-    first = max(curve.from_age, q.index[0] + 1) if from_age is None else from_age
-    first = _whole("from_age", first, q.index[0] + 1, min(q.index[-1] + 1, last))
-    blend = _whole("blend", blend, 0, first - q.index[0] - 1)
+        curve = old_ages.kannisto_by_regression(table, fit_ages or (80, 90))
+
+    first = max(curve.from_age, youngest + 1) if from_age is None else from_age
+    first = whole("from_age", first, youngest + 1, min(q.index[-1] + 1, last))
+    blend = whole("blend", blend, 0, first - youngest - 1)
     values, jump = _joined(q, curve, first, last, blend)
-    values = np.append(values, 1)
-    values = values[: (values == 1).argmax() + 1]
-    if len(values) <= first - q.index[0]:
+    cut_short = float(np.prod(1 - values[first - youngest :]))
+    rows = int((np.append(values, 1) == 1).argmax())
+    if youngest + rows < first:
         raise DataError(
-            f"q is already 1 at age {q.index[0] + len(values) - 1}. Give a from_age no later than"
-            " that."
+            f"q is already 1 at age {youngest + rows}. Give a from_age no later than that."
         )
-    closed = table._with_rows(q.index[0] + np.arange(len(values) + 1.0), values)
+    closed = table._with_rows(youngest + np.arange(rows + 2.0), np.append(values[:rows], 1))
     closed.closing = Closing(
-        curve.method, curve.params, curve.fit_ages, first, blend, jump, curve.r_squared
+        curve.method, curve.params, curve.fit_ages, first, blend, jump, curve.r_squared, cut_short
     )
     return closed

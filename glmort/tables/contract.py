@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
@@ -11,11 +11,14 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws import Survival
 from glmort.laws.quadrature import LAST_AGE, nodes_in
+from glmort.tables.checks import check_alive, check_survival, is_whole
 from glmort.tables.interest import Discount, check_rate
 
 _NEGLIGIBLE = 1e-16
 _PANELS_A_YEAR = 4
 _ROUNDING = 1e-9
+# Ever shorter panels towards the start, for a hazard that is very high or infinite there.
+_FIRST_PANELS = 0.25 ** np.arange(2, 8)
 
 
 @dataclass(frozen=True)
@@ -33,20 +36,14 @@ class Contract:
 
     def check(self, timings: tuple[str, ...]) -> None:
         """Refuse terms that make no contract."""
-        if not isinstance(self.source, Survival):
-            raise ModelError(
-                f"A value needs a life table, a law or a fit, not {type(self.source).__name__}."
-            )
+        check_survival(self.source, "A value")
         if self.timing not in timings:
             raise ModelError(f"Unknown timing {self.timing!r}. Choose from: {listed(timings)}.")
-        for name, years in (
-            ("age", self.age),
-            ("deferred", self.deferred),
-            ("term", self.term or 0),
-        ):
+        lengths = {"age": self.age, "deferred": self.deferred, "term": self.term or 0}
+        for name, years in lengths.items():
             if not (isinstance(years, Real) and 0 <= float(years) < LAST_AGE):
                 raise ModelError(f"{name} is {years!r}. Give years from 0 up.")
-        if not (isinstance(self.frequency, Integral) and 1 <= int(self.frequency) <= 366):
+        if not (is_whole(self.frequency) and 1 <= self.frequency <= 366):
             raise ModelError(
                 f"frequency is {self.frequency!r}. Give the payments a year, from 1 to 366."
             )
@@ -58,6 +55,7 @@ class Contract:
                 f"A term of {self.term:g} years is not a whole number of payments. Change it."
             )
         check_rate(self.escalation, "escalation")
+        check_alive(self.source, self.age)
 
     def _alive(self, since_start: Array) -> Array:
         return np.asarray(self.source.survival(self.deferred + since_start, age=self.age))
@@ -72,26 +70,25 @@ class Contract:
         """Return the term, or for life, the years after which nothing of value is left."""
         if self.term is not None:
             return self.term
-        years = np.array([float(max(math.ceil(110 - self.age - self.deferred), 5))])
+        first_age = self.age + self.deferred
+        years = max(math.ceil(110 - first_age), 5)
         while True:
-            alive, last = (
-                self._alive(years)[0],
-                self.age + self.deferred + years[0] > LAST_AGE - 250,
-            )
+            end = np.array([float(years)])
+            alive = self._alive(end)[0]
+            worth = (self._amount(end) * self.discount.rough(self.deferred + end))[0]
             # Squared, if that is larger, so that the variance converges too.
-            worth = (self._amount(years) * self.discount.rough(self.deferred + years))[0]
-            if (
-                alive * max(worth, worth**2, 1 - last) < (1e-9 if last else _NEGLIGIBLE)
-                and alive < 1e-3
-            ):
-                return float(years[0])
-            if last:
+            left = alive * max(worth, worth**2)
+            if max(left, alive) < _NEGLIGIBLE:
+                return years
+            if first_age + years > LAST_AGE - 250:
+                # A hazard that levels off leaves a few lives for ever, of no value once discounted.
+                if left < 1e-9 and alive < 1e-3:
+                    return years
                 raise ModelError(
-                    f"{alive:.2g} of these lives would reach age"
-                    f" {self.age + self.deferred + years[0]:.0f}, so the payments do not die out."
-                    " Close the curve with another law, or give a term."
+                    f"{alive:.2g} of these lives would reach age {first_age + years:.0f}, so the "
+                    "payments do not die out. Close the curve with another law, or give a term."
                 )
-            years += max(10, years[0] // 4)
+            years += max(10, years // 4)
 
     def _periods(self) -> Array:
         """Return the edges of the periods of payment, in years from the first."""
@@ -101,32 +98,46 @@ class Contract:
         """Return edges between which the survival, the discount and the amount are all smooth."""
         years, first_age = self._years(), self.age + self.deferred
         steps = np.arange(0, years + 1, 1 / _PANELS_A_YEAR)
+        bends = np.append(getattr(self.source, "_edges", []), getattr(self.source, "omega", 0))
         corners = [
+            _FIRST_PANELS,
             steps,
             steps + math.floor(first_age) - first_age,
+            bends - first_age,
             self.discount.knots - self.deferred,
         ]
-        corners.append(np.array([getattr(self.source, "omega", 0) - first_age, years]))
         return np.unique(np.concatenate(corners).clip(0, years))
+
+    def _continuous_annuity(self) -> tuple[float, float]:
+        edges = self._panels()
+        times, weights = nodes_in(edges)
+        alive = self._alive(times)
+        paid = self._worth(times, times, alive) * weights
+        # The square is twice each payment times all before it: in its panel, and in earlier ones.
+        to_each_node = np.stack(np.broadcast_arrays(edges[:-1, None], times), axis=-1)
+        inner, inner_weights = nodes_in(to_each_node)
+        before = np.sum(self._worth(inner, inner, inner * 0) * inner_weights, axis=(-2, -1))
+        before += (paid.sum(axis=1).cumsum() - paid.sum(axis=1))[:, None]
+        return float(np.sum(paid * alive)), float(2 * np.sum(paid * alive * before))
 
     def annuity(self) -> tuple[float, float]:
         """Return the mean and the mean square of the present value of 1 a year while alive."""
         if self.timing == "continuous":
-            edges = self._panels()
-            times, weights = nodes_in(edges)
-            alive = self._alive(times)
-            paid = self._worth(times, times, alive) * weights
-            inner, inner_weights = nodes_in(
-                np.stack(np.broadcast_arrays(edges[:-1, None], times), axis=-1)
-            )
-            so_far = np.sum(self._worth(inner, inner, inner * 0) * inner_weights, axis=(-2, -1))
-            so_far += (paid.sum(axis=1).cumsum() - paid.sum(axis=1))[:, None]
-            return float(np.sum(paid * alive)), float(2 * np.sum(paid * alive * so_far))
+            return self._continuous_annuity()
         edges = self._periods()
         times = edges[:-1] if self.timing == "advance" else edges[1:]
         alive = self._alive(times)
         paid = self._worth(edges[:-1], times, alive) / self.frequency
-        return float(paid @ alive), float((paid * (2 * paid.cumsum() - paid)) @ alive)
+        added_to_square = paid * (2 * paid.cumsum() - paid)
+        return float(paid @ alive), float(added_to_square @ alive)
+
+    def _shares_of_deaths(self, times: Array, weights: Array) -> Array:
+        """Return how each panel's deaths are spread over its nodes."""
+        density = self._alive(times).copy()
+        living = density > 0
+        density[living] *= self.source.hazard(self.age + self.deferred + times[living])
+        shares = weights * (density + 1e-300)
+        return shares / shares.sum(axis=1, keepdims=True).clip(1e-320)
 
     def assurance(self, endowment: bool) -> tuple[float, float]:
         """Return the mean and the mean square of the present value of 1 on death."""
@@ -135,20 +146,12 @@ class Contract:
         chance = -np.diff(alive)
         if self.timing == "continuous":
             times, weights = nodes_in(edges)
-            density, living = np.zeros_like(times), (at_nodes := self._alive(times)) > 0
-            density[living] = at_nodes[living] * self.source.hazard(
-                self.age + self.deferred + times[living]
-            )
-            # Each panel's deaths are known exactly, so the density only spreads them within it.
-            shares = weights * (density + 1e-300)
-            chance = chance[:, None] * shares / shares.sum(axis=1, keepdims=True).clip(1e-320)
+            chance = chance[:, None] * self._shares_of_deaths(times, weights)
             paid = self._worth(times, times, chance)
         else:
             paid = self._worth(edges[:-1], edges[1:], chance)
         if endowment:
             last_year = np.maximum(edges[-1:] - 2 * _ROUNDING, 0)
-            paid, chance = (
-                np.append(paid, self._worth(last_year, edges[-1:], alive[-1:])),
-                np.append(chance, alive[-1]),
-            )
+            paid = np.append(paid, self._worth(last_year, edges[-1:], alive[-1:]))
+            chance = np.append(chance, alive[-1])
         return float(np.sum(paid * chance)), float(np.sum(paid**2 * chance))

@@ -9,15 +9,35 @@ import pandas as pd
 
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.laws.quadrature import LAST_AGE
 
 Interest: TypeAlias = float | pd.Series | Mapping[float, float] | Callable[[Array], Array]
 
 
-def check_rate(rate: Any, name: str) -> None:
-    """Refuse a yearly rate that is not a fraction."""
-    rates = pd.to_numeric(np.ravel(rate), errors="coerce")
-    if not ((rates > -1) & (rates < 1)).all():
+def _check_rates(rates: Any, name: str) -> None:
+    numbers = pd.to_numeric(np.ravel(rates), errors="coerce")
+    if not ((numbers > -1) & (numbers < 1)).all():
         raise ModelError(f"{name} must be a yearly rate between -1 and 1. Give 0.03 for 3%.")
+
+
+def check_rate(rate: Any, name: str) -> None:
+    """Refuse a yearly rate that is not one fraction."""
+    _check_rates(rate if isinstance(rate, Real) else np.nan, name)
+
+
+def _spot_rates(interest: Any) -> tuple[Array, Array]:
+    """Return a curve's terms in order, and their rates."""
+    curve = pd.Series(interest)
+    terms = pd.to_numeric(curve.index.to_flat_index().astype(str), errors="coerce").to_numpy(float)
+    if not (len(terms) and (terms >= 0).all() and len(set(terms)) == len(terms)):
+        raise ModelError("A curve of interest is spot rates indexed by term, each term once.")
+    if terms.max() > LAST_AGE:
+        raise ModelError(
+            f"The curve of interest has a term of {terms.max():g} years. Index it by years from "
+            "now, not by calendar year."
+        )
+    _check_rates(curve, "Each spot rate")
+    return np.sort(terms), curve.to_numpy(dtype=float)[np.argsort(terms)]
 
 
 class Discount:
@@ -28,28 +48,28 @@ class Discount:
         #: The terms at which the forward rate changes.
         self.knots = np.empty(0)
         if isinstance(interest, Mapping | pd.Series):
-            curve = pd.Series(interest).sort_index()
-            self.knots = pd.to_numeric(curve.index, errors="coerce").to_numpy(dtype=float)
-            if not (
-                len(curve) and (np.diff(self.knots, prepend=-1) > 0).all() and self.knots[0] >= 0
-            ):
-                raise ModelError(
-                    "A curve of interest is spot rates indexed by term, each term once."
-                )
-            check_rate(curve, "Each spot rate")
-            self._logs = self.knots * np.log1p(curve.to_numpy(dtype=float))
+            self.knots, rates = _spot_rates(interest)
+            self._logs = self.knots * np.log1p(rates)
+        elif isinstance(interest, list | tuple | np.ndarray):
+            raise ModelError("A curve of interest needs its terms. Give it as {1: 0.02, 30: 0.03}.")
         elif not callable(interest):
-            check_rate(interest if isinstance(interest, Real) else np.nan, "interest")
+            check_rate(interest, "interest")
+
+    def _called(self, time: Array) -> Array:
+        try:
+            return np.asarray(self._interest(time))
+        except (TypeError, ValueError):  # It was written for one term at a time.
+            return np.vectorize(self._interest, otypes=[float])(time)
 
     def rough(self, time: Array) -> Array:
         """Return the discount, holding a curve's last spot rate beyond its end."""
         if self.knots.size:
-            beyond = np.maximum(time / max(self.knots[-1], 1e-9), 1)
-            return np.exp(
-                -np.interp(time, np.append(0, self.knots), np.append(0, self._logs)) * beyond
-            )
-        rate = self._interest(time) if callable(self._interest) else self._interest
-        check_rate(rate, "Each spot rate")
+            logs = np.interp(time, np.append(0, self.knots), np.append(0, self._logs))
+            return np.exp(-logs * np.maximum(time / max(self.knots[-1], 1e-9), 1))
+        rate = self._interest
+        if callable(rate):
+            rate = self._called(time)
+            _check_rates(rate, "Each spot rate")
         return np.exp(-time * np.log1p(rate))
 
     def __call__(self, time: Array, chance: Array) -> Array:

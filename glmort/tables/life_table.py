@@ -7,20 +7,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort._text import label
+from glmort._text import Text, columns, label, paragraphs, wrapped
 from glmort._types import Array
-from glmort.errors import DataError, ModelError
+from glmort.errors import ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import age_label
 from glmort.laws.base import Survival, term_and_age
-from glmort.tables import sources
-from glmort.tables.rows import check_range, check_rows
+from glmort.tables import selection, sources
+from glmort.tables.rows import Rows, check_rows
 from glmort.tables.valuation import expectation
-
-_ROUNDING = 1e-9
-
+from glmort.tables.within import Piecewise
 
 FRACTIONAL = ("constant_force", "uniform")
+_FORMATS = {"q": ".6f", "m": ".6f", "l": ",.1f", "d": ",.1f", "e": ".2f"}
+
+
+def _by_age(values: Array, ages: Array, name: str) -> pd.Series:
+    index = pd.Index(ages if (ages % 1).any() else ages.astype(np.int64), name="age")
+    return pd.Series(values, index, name=name, copy=True)
 
 
 class LifeTable:
@@ -135,11 +139,15 @@ class LifeTable:
         fractional: str = "constant_force",
         name: str = "",
     ) -> Self:
-        """Make a table of crude rates, summed over covariates: select a year or cohort first."""
+        """Make a table of crude rates, summed over covariates: select a year or cohort first.
+
+        Its ages are exact, whichever birthday the experience is by.
+        """
+        experience = sources.as_experience(experience)
         rates, notes = sources.crude_rates(experience, ages)
         table = cls.from_m(rates, fractional=fractional, name=name)
         table._experience, table.notes = experience, notes
-        table._files = experience._origin.files if isinstance(experience, Experience) else ()
+        table._files = experience._origin.files
         return table
 
     @classmethod
@@ -181,36 +189,33 @@ class LifeTable:
         -------
         LifeTable
         """
-        if (np.diff(self._edges[:-1]) != 1).any() or not isinstance(select, pd.DataFrame):
-            raise DataError("A select table needs single ages, and select rates in a DataFrame.")
-        other, durations = copy.copy(self), pd.RangeIndex(1, select.shape[1] + 1, name="duration")
-        other._select = (
-            select.astype(float).set_axis(durations, axis=1).sort_index().rename_axis("age")
-        )
-        for _, rates in other._select.fillna(0).items():
-            check_range(rates.index.to_numpy(), rates.to_numpy(), "a select q", 1)
+        other = copy.copy(self)
+        other._select = selection.checked(select, self._rows)
         return other
+
+    @property
+    def _rows(self) -> Rows:
+        return Rows(self._edges, self._q, self._open_rate)
+
+    @property
+    def _curve(self) -> Piecewise:
+        return Piecewise(*self._rows, self.fractional == "uniform")
 
     @property
     def q(self) -> pd.Series:
         """The probability of death at each age; for a select table, the ultimate one."""
-        ages = self._edges[:-1]
-        index = pd.Index(ages if (ages % 1).any() else ages.astype(np.int64), name="age")
-        return pd.Series(self._q, index, name="q", copy=True)
+        return _by_age(self._q, self._edges[:-1], "q")
 
     @property
     def m(self) -> pd.Series:
         """The central rate at each age."""
-        width = np.diff(self._edges)
-        rate = self._within(np.arange(len(width)), np.where(np.isinf(width), 0, width / 2))[0]
-        return pd.Series(rate, self.q.index, name="m")
+        return _by_age(self._curve.central_rates(), self._edges[:-1], "m")
 
     @property
     def l(self) -> pd.Series:  # noqa: E743
         """The survivors of 100,000 at each age, and at the table's end unless that is open."""
-        alive = pd.Series(100_000 * np.cumprod(np.append(1, 1 - self._q)), self._edges, name="l")
-        alive = alive[np.isfinite(self._edges)].rename_axis("age")
-        return alive if (alive.index % 1).any() else alive.set_axis(alive.index.astype(np.int64))
+        alive, reached = 100_000 * np.cumprod(np.append(1, 1 - self._q)), np.isfinite(self._edges)
+        return _by_age(alive[reached], self._edges[reached], "l")
 
     @property
     def select(self) -> pd.DataFrame | None:
@@ -226,83 +231,17 @@ class LifeTable:
         """Return the table of a life selected at `age`: its select rates, then the ultimate."""
         if self._select is None:
             raise ModelError("This table has no select rates. Use it as it is.")
-        ages = self._select.index
-        if age not in ages or self._select.loc[age].isna().iloc[0]:
-            raise ModelError(
-                f"There are no select rates for age {label(age)}. The table has ages {ages[0]} to"
-                f" {ages[-1]}."
-            )
-        row = self._select.loc[age]
-        early = row.loc[: row.last_valid_index()].to_numpy()
-        later = np.flatnonzero(self._edges[:-1] >= age + len(early))
-        if later.size and self._edges[later[0]] != age + len(early):
-            raise ModelError(
-                f"The ultimate rates start at age {self._edges[0]:g}, after the select rates for"
-                f" age {age} end."
-            )
-        edges = np.concatenate([age + np.arange(len(early) + 1.0), self._edges[later + 1]])
-        name = f"{self.name}, selected at {age}".removeprefix(", ")
-        table = self._with_rows(
-            edges, np.concatenate([early, self._q[later]]), self._open_rate if later.size else None
-        )
-        table.name, table._select = name, None
+        table = self._with_rows(*selection.selected_at(self._select, self._rows, age))
+        table.name, table._select = f"{self.name}, selected at {age}".removeprefix(", "), None
         return table
-
-    @property
-    def _risk(self) -> Array:
-        """The cumulative hazard at the start of each age, leaving out ages whose q is 1."""
-        return np.concatenate([[0], -np.log1p(-np.where(self._q < 1, self._q, 0)).cumsum()])
-
-    def _locate(self, age: Array, *, may_be_dead: bool = False) -> tuple[Array, Array]:
-        """Return the row that holds each age, and the years since its start."""
-        edges = self._edges
-        if not (age >= edges[0] - _ROUNDING).all():
-            raise ModelError(
-                f"The table starts at age {edges[0]:g}, and age {age.min():g} was asked for. Give"
-                " age=."
-            )
-        if (age > edges[-1] + _ROUNDING).any() and not (may_be_dead and self.closed):
-            advice = (
-                "Nobody lives so long."
-                if self.closed
-                else "Its last q is below 1: close the table, or give a term."
-            )
-            raise ModelError(
-                f"The table ends at exact age {edges[-1]:g}, before age {age.max():g}. {advice}"
-            )
-        row = (np.searchsorted(edges, age, side="right") - 1).clip(0, len(self._q) - 1)
-        return row, (age - edges[row]).clip(0, np.diff(edges)[row])
-
-    @np.errstate(divide="ignore", invalid="ignore")
-    def _within(self, row: Array, years: Array) -> tuple[Array, Array]:
-        """Return the hazard, and its integral from the start of the row."""
-        q, width = self._q[row], np.diff(self._edges)[row]
-        force = np.where(np.isinf(width), self._open_rate or 0, -np.log1p(-q) / width)
-        uniform = ((q == 1) | (self.fractional == "uniform")) & np.isfinite(width)
-        hazard = np.where(uniform, q / (width - q * years), force)
-        return hazard, np.where(uniform, -np.log1p(-q * years / width), force * years)
 
     def hazard(self, age: ArrayLike) -> Any:
         """Return the force of mortality at exact `age`."""
-        return self._within(*self._locate(np.asarray(age, dtype=float)))[0][()]
+        return self._curve.hazard(np.asarray(age, dtype=float))[()]
 
     def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
         """Return the probability that a life of exact `age` lives `t` more years."""
-        term, start = term_and_age(t, age)
-        (first, since), (last, until) = (
-            self._locate(start),
-            self._locate(start + term, may_be_dead=True),
-        )
-        with np.errstate(invalid="ignore"):
-            risk = (
-                self._risk[last]
-                + self._within(last, until)[1]
-                - self._risk[first]
-                - self._within(first, since)[1]
-            )
-        certain = np.concatenate([[0], np.cumsum(self._q == 1)])
-        alive = np.exp(-np.where((certain[last] > certain[first]) | np.isnan(risk), np.inf, risk))
-        return np.where(term == 0, 1.0, alive)[()]
+        return self._curve.survival(*term_and_age(t, age))[()]
 
     def expectation(
         self, age: ArrayLike, *, curtate: bool = False, term: float | None = None
@@ -312,39 +251,43 @@ class LifeTable:
 
     def to_frame(self) -> pd.DataFrame:
         """Return age, q, m, l, the deaths d, any widths and, if closed, the expectation e."""
-        width, rate, alive = (
-            np.diff(self._edges),
-            self.m.to_numpy(),
-            self.l.to_numpy()[: len(self._q)],
-        )
-        frame = self.q.reset_index().assign(m=rate, l=alive, d=alive * self._q)
+        width, alive = np.diff(self._edges), self.l.to_numpy()[: len(self._q)]
+        frame = self.q.reset_index().assign(m=self.m.to_numpy(), l=alive, d=alive * self._q)
         if self.closed:
-            lived, later = np.divide(self._q, rate, out=width.copy(), where=rate > 0), [0.0]
-            for years, q in zip(lived[::-1], self._q[::-1], strict=True):
-                later.append(years + (1 - q) * later[-1])
-            frame["e"] = later[:0:-1]
+            frame["e"] = self._curve.expectations()
         return frame if (width == 1).all() else frame.assign(width=width)
 
+    def summary(self) -> Text:
+        """Return the table as text, with its notes and how it was closed."""
+        notes = [*self.notes, *([str(self.closing)] if self.closing else [])]
+        return paragraphs([[self._description()], self._lines(), wrapped(notes, "- ")])
+
+    def _labels(self) -> list[str]:
+        return list(map(age_label, self._edges[:-1], np.diff(self._edges)))
+
+    def _lines(self) -> list[str]:
+        frame, text = self.to_frame(), [["age", *self._labels()]]
+        for name, style in _FORMATS.items():
+            if name in frame:
+                text.append([name, *(format(value, style) for value in frame[name])])
+        return columns(list(zip(*text, strict=True)), ">" * len(text))
+
+    def _description(self) -> str:
+        ages = self._labels()
+        name = f"{label(self.name)}; " if self.name else ""
+        select = "" if self._select is None else f", select for {self._select.shape[1]} years"
+        ending = "closed" if self.closed else "not closed"
+        return f"{name}ages {ages[0]} to {ages[-1]}{select}, {ending}"
+
     def __eq__(self, other: object) -> bool:
+        if not isinstance(other, LifeTable) or (self._select is None) != (other._select is None):
+            return False
         return (
-            isinstance(other, LifeTable)
-            and np.array_equal(self._edges, other._edges)
+            np.array_equal(self._edges, other._edges)
             and np.array_equal(self._q, other._q)
             and (self._open_rate, self.fractional) == (other._open_rate, other.fractional)
-            and (
-                other._select is None
-                if self._select is None
-                else self._select.equals(other._select)
-            )
+            and (self._select is None or self._select.equals(other._select))
         )
 
     def __repr__(self) -> str:
-        first, last = (
-            age_label(self._edges[i], np.diff(self._edges)[i]) for i in (0, len(self._q) - 1)
-        )
-        name = f"{label(self.name)}; " if self.name else ""
-        select = "" if self._select is None else f", select for {self._select.shape[1]} years"
-        return (
-            f"<LifeTable: {name}ages {first} to {last}{select},"
-            f" {'closed' if self.closed else 'not closed'}>"
-        )
+        return f"<LifeTable: {self._description()}>"

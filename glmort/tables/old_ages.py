@@ -9,11 +9,12 @@ import pandas as pd
 
 from glmort._types import Array
 from glmort.errors import DataError, FitError, ModelError
+from glmort.experience.ages import AGE_BASES
 from glmort.laws import Kannisto, Survival
 from glmort.tables.life_table import LifeTable
-from glmort.tables.sources import cells_of
+from glmort.tables.sources import as_experience, cells_of, dying_within
 
-_FIRST_AGES = range(50, 86)
+FIRST_AGES = range(50, 86)
 _FEWEST_AGES = 3
 
 
@@ -38,18 +39,19 @@ def _within(values: pd.Series, ages: tuple[int, int]) -> pd.Series:
 
 
 def _kannisto(
-    intercept: float, slope: float, ages: tuple[int, int], method: str, to_q: Any
+    intercept: float, slope: float, ages: tuple[int, int], method: str, fractional: str
 ) -> Curve:
     if not slope > 0:
         raise FitError(
             f"The rates do not rise over ages {ages[0]} to {ages[1]}. Fit other ages, or more."
         )
     law = Kannisto(math.exp(intercept), slope)
-    return Curve(lambda age: to_q(law.hazard(age + 0.5)), method, ages[1] + 1, law.params, ages)
 
+    def q(age: Array) -> Array:
+        rate = law.hazard(age + 0.5)
+        return rate / (1 + rate / 2) if fractional == "uniform" else -np.expm1(-rate)
 
-def _at_constant_force(rate: Array) -> Array:
-    return -np.expm1(-rate)
+    return Curve(q, method, ages[1] + 1, law.params, ages)
 
 
 def kannisto_by_regression(table: LifeTable, ages: tuple[int, int]) -> Curve:
@@ -61,18 +63,18 @@ def kannisto_by_regression(table: LifeTable, ages: tuple[int, int]) -> Curve:
             "Close by kannisto_likelihood, or fit other ages."
         )
     slope, intercept = np.polyfit(rate.index + 0.5, np.log(rate / (1 - rate)), 1)
-    to_q = (lambda m: m / (1 + m / 2)) if table.fractional == "uniform" else _at_constant_force
-    return _kannisto(intercept, float(slope), ages, "kannisto", to_q)
+    return _kannisto(intercept, float(slope), ages, "kannisto", table.fractional)
 
 
-def kannisto_by_likelihood(experience: Any, ages: tuple[int, int]) -> Curve:
+def kannisto_by_likelihood(experience: Any, ages: tuple[int, int], fractional: str) -> Curve:
     """Fit by Poisson likelihood, which can use any rate."""
     # statsmodels takes a second to load, and nothing else here needs it.
     from glmort.glm import KannistoLink
     from glmort.glm.engine import Outcome, Tables, fit_tables
     from glmort.glm.likelihoods import Poisson
 
-    if experience is None or getattr(experience, "_rates_only", False):
+    experience = None if experience is None else as_experience(experience)
+    if experience is None or experience._rates_only:
         raise ModelError(
             "kannisto_likelihood needs deaths and exposure. Make the table with "
             "LifeTable.from_experience, or give them as experience=."
@@ -82,7 +84,13 @@ def kannisto_by_likelihood(experience: Any, ages: tuple[int, int]) -> Curve:
         raise ModelError(
             "kannisto_likelihood needs single ages. Graduate the bands, and close with that fit."
         )
-    design = np.column_stack([np.ones(len(cells)), cells["age"] + 0.5])[None]
+    if len(cells) < 2 or not cells["age"].min() <= ages[0] < ages[1] <= cells["age"].max():
+        raise ModelError(
+            f"Ages {ages[0]} to {ages[1]} cannot be fitted: of those, the data have "
+            f"{cells['age'].min():g} to {cells['age'].max():g}. Give fit_ages within the data."
+        )
+    middle = cells["age"] + 0.5 + AGE_BASES[experience.age_basis]
+    design = np.column_stack([np.ones(len(cells)), middle])[None]
     deaths, exposure = (cells[name].to_numpy()[None] for name in ("deaths", "exposure"))
     found = fit_tables(
         Tables(deaths, exposure, design, 0 * deaths, KannistoLink(), Poisson(), False)
@@ -90,15 +98,24 @@ def kannisto_by_likelihood(experience: Any, ages: tuple[int, int]) -> Curve:
     if found.outcome[0] != Outcome.FITTED:
         raise FitError(f"Ages {ages[0]} to {ages[1]} give no finite Kannisto fit. Fit more ages.")
     intercept, slope = found.values[0].tolist()
-    return _kannisto(intercept, slope, ages, "kannisto_likelihood", _at_constant_force)
+    return _kannisto(intercept, slope, ages, "kannisto_likelihood", fractional)
+
+
+def _squared_distance_fit(q: pd.Series, limit: int, centred: bool) -> tuple[float, float]:
+    """Return the slope of log q on the squared distance to the limit, and R-squared."""
+    logs, squares = np.log(q.to_numpy()), (limit - q.index.to_numpy(float)) ** 2
+    slope = logs @ squares / (squares @ squares)
+    total = np.sum((logs - logs.mean() if centred else logs) ** 2)
+    unexplained = np.sum((logs - slope * squares) ** 2)
+    return float(slope), float(1 - unexplained / total) if total else -math.inf
 
 
 def denuit_goderniaux(
     q: pd.Series, ages: tuple[int, int] | None, limit: int, x0: int | None, centred: bool
 ) -> Curve:
     """Fit log q = theta3 * (limit - x) ** 2, from the first age that gives the best R-squared."""
-    low, high = ages or (max(q.index[0], _FIRST_AGES[0]), min(q.index[q < 1].max(), 100))
-    firsts = [age for age in _FIRST_AGES if low <= age <= high + 1 - _FEWEST_AGES] or [low]
+    low, high = ages or (max(q.index[0], FIRST_AGES[0]), min(q.index[q < 1].max(), 100))
+    firsts = [age for age in FIRST_AGES if low <= age <= high + 1 - _FEWEST_AGES] or [low]
     firsts = firsts if x0 is None else [x0]
     rows = _within(q, (firsts[0], high))
     if high >= limit:
@@ -108,35 +125,21 @@ def denuit_goderniaux(
             f"At age {rows.idxmin()}, q is 0, whose logarithm is undefined. Fit other ages, or"
             " graduate first."
         )
-    slopes, fits = {}, {}
-    for first in firsts:
-        logs, squares = (
-            np.log(rows.loc[first:].to_numpy()),
-            (limit - np.arange(first, high + 1.0)) ** 2,
-        )
-        slopes[first] = float(logs @ squares / (squares @ squares))
-        total = np.sum((logs - centred * logs.mean()) ** 2)
-        fits[first] = (
-            1 - np.sum((logs - slopes[first] * squares) ** 2) / total if total else -np.inf
-        )
-    r_squared = pd.Series(fits, name="r_squared").rename_axis("x0")
+    fits = {first: _squared_distance_fit(rows.loc[first:], limit, centred) for first in firsts}
+    r_squared = pd.Series({first: fit[1] for first, fit in fits.items()}, name="r_squared")
     best = int(r_squared.idxmax())
-    params = {"theta3": slopes[best], "x0": best, "r_squared": float(fits[best])}
+    theta3 = fits[best][0]
     return Curve(
-        lambda age: np.exp(slopes[best] * (limit - age) ** 2),
+        lambda age: np.exp(theta3 * (limit - age) ** 2),
         "denuit_goderniaux",
         best,
-        params,
+        {"theta3": theta3, "x0": best, "r_squared": fits[best][1]},
         (best, int(high)),
-        r_squared,
+        r_squared.rename_axis("x0"),
     )
 
 
 def given(source: Survival, q: pd.Series) -> Curve:
-    """Take a law or a fit as it is."""
-    return Curve(
-        lambda age: 1 - np.asarray(source.survival(1, age=age)),
-        repr(source).strip("<>"),
-        int(q.index[q < 1].max()) + 1,
-        {},
-    )
+    """Take a law, a fit or another table as it is."""
+    name = repr(source).strip("<>")
+    return Curve(lambda age: dying_within(source, 1, age), name, int(q.index[q < 1].max()) + 1, {})

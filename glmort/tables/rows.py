@@ -1,6 +1,6 @@
-"""Checking the ages and figures that a life table is made from."""
+"""A life table's rows, and checking the ages and figures that they are made from."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,14 @@ from glmort._text import label
 from glmort._types import Array
 from glmort.errors import DataError
 from glmort.experience.ages import OLDEST, age_label, parse_ages
+
+
+class Rows(NamedTuple):
+    """Adjoining bands, each one's q, and the rate of the last if it is open."""
+
+    edges: Array
+    q: Array
+    open_rate: float | None = None
 
 
 def by_age(values: Any, what: str, abridged: bool) -> tuple[Array, Array]:
@@ -42,7 +50,7 @@ def check_range(edges: Array, figures: Array, what: str, highest: float) -> None
     """Refuse a figure that is missing, negative or too large."""
     if (bad := ~(np.isfinite(figures) & (figures >= 0) & (figures <= highest))).any():
         row = bad.argmax()
-        found = "missing" if np.isnan(figures[row]) else f"{figures[row]:g}"
+        found = "missing or not a number" if np.isnan(figures[row]) else f"{figures[row]:g}"
         allowed = f"from 0 to {highest:g}" if np.isfinite(highest) else "from 0 up"
         raise DataError(f"At age {edges[row]:g}, {what} is {found}. Give a number {allowed}.")
 

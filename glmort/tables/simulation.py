@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,23 @@ from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
 from glmort.laws import Gompertz, Makeham, Survival
 from glmort.laws.quadrature import LAST_AGE
+from glmort.tables.checks import check_alive, check_survival, is_whole
+from glmort.tables.life_table import LifeTable
 from glmort.tables.valuation import expectation
 
 _STEPS_A_YEAR = 128
 
 
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 up.") from None
+
+
 def _by_grid(source: Survival, age: Array, risk: Array) -> Array:
     """Invert the cumulative hazard, taking the force as constant over short steps."""
-    source.survival(0, age=age.max())  # A table refuses an age beyond its end.
+    check_alive(source, age.max())
     grid, total, needed = [np.array([age.min()])], [np.zeros(1)], np.inf
     # A year at a time, so that no age is asked for after all have died.
     while total[-1][-1] < needed:
@@ -74,25 +83,24 @@ def simulate_lifetimes(
     >>> print(f"{lives.mean():.0f}")
     20
     """
+    check_survival(source, "Simulating")
     ages = np.atleast_1d(np.asarray(age, dtype=float))
-    if size is not None and not (
-        isinstance(size, Integral) and int(size) >= 0 and ages.size in (1, size)
-    ):
-        raise ModelError(
-            f"size is {size!r}. Give a number of lives, with one age for all or one for each."
-        )
+    if size is not None:
+        if not (is_whole(size) and size >= 0 and ages.size in (1, size)):
+            raise ModelError(
+                f"size is {size!r}. Give a number of lives, with one age for all or one for each."
+            )
+        ages = np.broadcast_to(ages.ravel(), int(size))
     if not ((ages >= 0) & (ages < LAST_AGE)).all():
         raise ModelError("An age is missing or negative. Give exact ages in years.")
-    ages, random = ages if size is None else np.resize(ages, size), np.random.default_rng(seed)
+    random = _generator(seed)
     risk = random.standard_exponential(ages.shape)
     if isinstance(source, Gompertz | Makeham) and source.p > 0:
-        ageing = (
-            np.log1p(risk * source.p / Gompertz.formula(ages, source.beta, source.p)) / source.p
-        )
-        alpha = getattr(source, "alpha", 0)
-        return (
-            np.minimum(ageing, random.standard_exponential(ages.shape) / alpha) if alpha else ageing
-        )
+        hazard_now = Gompertz.formula(ages, source.beta, source.p)
+        lifetimes = np.log1p(risk * source.p / hazard_now) / source.p
+        if alpha := getattr(source, "alpha", 0):
+            lifetimes = np.minimum(lifetimes, random.standard_exponential(ages.shape) / alpha)
+        return lifetimes
     if not getattr(source, "closed", True):
         raise ModelError(
             "The table's last q is below 1, so some lives would outlast it. Close the table."
@@ -106,22 +114,37 @@ def _central_rates(source: Any, experience: Experience) -> Array:
     names = list(getattr(source, "covariates", []))
     for name in names:
         experience._require(name, experience.covariates, "take from the data")
-    start, width = (
-        frame["age"].to_numpy() + AGE_BASES[experience.age_basis],
-        frame["width"].to_numpy(),
-    )
+    start = frame["age"].to_numpy() + AGE_BASES[experience.age_basis]
+    width = frame["width"].to_numpy()
     rate, single = np.empty(len(frame)), width <= 1
-    rate[single] = source.hazard(
-        (start + width / 2)[single], **{name: frame[name].to_numpy()[single] for name in names}
-    )
+    covariates = {name: frame[name].to_numpy()[single] for name in names}
+    rate[single] = source.hazard((start + width / 2)[single], **covariates)
     for (_, span, *values), rows in frame[~single].groupby(["age", "width", *names], observed=True):
-        curve, first = (
-            source.at(**dict(zip(names, values, strict=True))) if names else source,
-            start[rows.index[0]],
-        )
+        curve = source.at(**dict(zip(names, values, strict=True))) if names else source
+        first = start[rows.index[0]]
         dying = 1 if np.isinf(span) else 1 - curve.survival(span, age=first)
         rate[rows.index] = dying / expectation(curve, first, term=None if np.isinf(span) else span)
     return rate
+
+
+def _chances(source: Any, experience: Experience) -> Array:
+    """Return each row's q: a table's own at single ages, and otherwise as it would be fitted."""
+    q = -np.expm1(-_central_rates(source, experience))
+    if isinstance(source, LifeTable):
+        single = experience._frame["width"].to_numpy() == 1
+        start = experience._frame["age"].to_numpy() + AGE_BASES[experience.age_basis]
+        q[single] = 1 - source.survival(1, age=start[single])
+    return q
+
+
+def _as_experience(exposure: Any) -> Experience:
+    if isinstance(exposure, pd.Series | dict):
+        exposure = pd.Series(exposure).rename("exposure").rename_axis("age").reset_index()
+    if isinstance(exposure, pd.DataFrame):
+        return Experience(exposure.assign(deaths=0))
+    if not isinstance(exposure, Experience):
+        raise DataError("Give the exposure as a Series by age, a DataFrame or an Experience.")
+    return exposure
 
 
 def simulate_deaths(
@@ -156,13 +179,11 @@ def simulate_deaths(
     >>> simulate_deaths(laws.Gompertz(beta=3e-5, p=0.1), exposure, seed=1).notes
     ('The deaths are simulated.',)
     """
-    if isinstance(exposure, pd.Series):
-        exposure = pd.DataFrame({"age": exposure.index, "exposure": exposure.to_numpy()})
-    given = exposure if isinstance(exposure, Experience) else Experience(exposure.assign(deaths=0))
+    check_survival(source, "Simulating")
+    given = _as_experience(exposure)
     lives, initial = given._frame["exposure"].to_numpy(), given.exposure == "initial"
-    if not (isinstance(dispersion, Real) and 1 <= dispersion < math.inf) or (
-        initial and dispersion > 1
-    ):
+    sound = isinstance(dispersion, Real) and 1 <= dispersion < math.inf
+    if not sound or (initial and dispersion > 1):
         raise ModelError(
             f"dispersion is {dispersion!r}. Give 1, or more if the exposure is central."
         )
@@ -171,11 +192,12 @@ def simulate_deaths(
         raise DataError(
             f"{given._describe_row(int(bad.argmax()))}: the exposure is not {kind}. Correct it."
         )
-    rate, random = _central_rates(source, given), np.random.default_rng(seed)
+    random = _generator(seed)
     if initial:
-        deaths = random.binomial(lives.astype(np.int64), -np.expm1(-rate))
+        deaths = random.binomial(lives.astype(np.int64), _chances(source, given))
     else:
-        excess, mean = dispersion - 1, np.where(lives > 0, lives * rate, 0)
+        rate = np.where(lives > 0, _central_rates(source, given), 0)
+        excess, mean = dispersion - 1, lives * rate
         deaths = random.poisson(random.gamma(mean / excess, excess) if excess else mean)
     simulated = given._remade(given._frame.assign(deaths=deaths.astype(float)), [])
     simulated._origin = replace(

@@ -1,6 +1,6 @@
 """The rows of a life table, from rates, survivors, a curve or an experience."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,12 @@ from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import age_label
+from glmort.experience.ages import AGE_BASES, OLDEST, age_label, parse_ages
 from glmort.experience.cells import CellRule, make_cells
 from glmort.laws import Survival
-from glmort.tables.rows import by_age, check_range
+from glmort.tables.checks import age_pair, check_survival
+from glmort.tables.rows import Rows, by_age, check_range
 from glmort.tables.valuation import expectation
-
-
-class Rows(NamedTuple):
-    """Adjoining bands, each one's q, and the rate of the last if it is open."""
-
-    edges: Array
-    q: Array
-    open_rate: float | None = None
 
 
 def from_q(q: Any, abridged: bool) -> Rows:
@@ -61,34 +54,47 @@ def from_l(survivors: Any) -> Rows:
     return Rows(edges[: len(rows) + 1], (alive[rows] - alive[rows + 1]) / alive[rows])
 
 
-def from_survival(source: Survival, ages: Any, open_last: bool) -> Rows:
-    """Take any curve at whole ages from one to another, or at the starts of bands."""
-    pair = isinstance(ages, tuple) and len(ages) == 2
-    starts = np.arange(ages[0], ages[1] + 1.0) if pair else np.asarray(ages, dtype=float)
-    if starts.ndim != 1 or not len(starts) or not (np.diff(starts) > 0).all():
+def dying_within(source: Survival, years: Any, age: Array) -> Array:
+    """Return q from each age, which is 1 beyond the end of a closed table."""
+    end = source._edges[-1] if getattr(source, "closed", False) else np.inf  # type: ignore[attr-defined]
+    return 1 - np.asarray(source.survival(years, age=np.minimum(age, end)))
+
+
+def _starts(ages: Any) -> Array:
+    """Return the first age of each row."""
+    try:
+        starts = np.asarray(ages, dtype=float)
+    except (TypeError, ValueError):
+        starts = np.empty(0)
+    sound = starts.ndim == 1 and starts.size and ((starts >= 0) & (starts <= 2 * OLDEST)).all()
+    if sound and isinstance(ages, tuple) and len(ages) == 2:
+        starts = np.arange(starts[0], starts[1] + 1)
+    if not (sound and starts.size and (np.diff(starts) > 0).all()):
         raise ModelError(
             f"ages is {ages!r}. Give (youngest, oldest), or a rising list of the starts of bands."
         )
-    edges = np.append(
-        starts, np.inf if open_last else starts[-1] + np.diff(starts, prepend=starts[0] - 1)[-1]
-    )
-    closed = edges[np.isfinite(edges)]
-    q = 1 - np.asarray(source.survival(np.diff(closed), age=closed[:-1]))
+    return starts
+
+
+def from_survival(source: Survival, ages: Any, open_last: bool) -> Rows:
+    """Take any curve at whole ages from one to another, or at the starts of bands."""
+    check_survival(source, "A table")
+    starts = _starts(ages)
+    last_width = starts[-1] - starts[-2] if len(starts) > 1 else 1
+    edges = starts if open_last else np.append(starts, starts[-1] + last_width)
+    q = dying_within(source, np.diff(edges), edges[:-1])
     if (q == 1).any():
         rows = int((q == 1).argmax()) + 1
         return Rows(edges[: rows + 1], q[:rows])
-    return (
-        Rows(edges, np.append(q, 1), 1 / expectation(source, starts[-1]))
-        if open_last
-        else Rows(edges, q)
-    )
+    if not open_last:
+        return Rows(edges, q)
+    return Rows(np.append(edges, np.inf), np.append(q, 1), 1 / expectation(source, starts[-1]))
 
 
 def cells_of(
-    experience: Experience | pd.DataFrame, ages: Any, *, open_group: bool
+    experience: Experience, ages: Any, *, open_group: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return deaths and central exposure by age, summed over everything else, and notes."""
-    experience = experience if isinstance(experience, Experience) else Experience(experience)
     counted = experience._rates_as_counts() if experience._rates_only else experience
     cells = make_cells(counted, CellRule(ages, open_group, "central", [], False))
     if cells.faults:
@@ -100,20 +106,40 @@ def cells_of(
     return cells.frame, [*experience.notes, *cells.notes]
 
 
-def crude_rates(
-    experience: Experience | pd.DataFrame, ages: Any
-) -> tuple[pd.Series, tuple[str, ...]]:
+def as_experience(data: Experience | pd.DataFrame) -> Experience:
+    """Return an experience as it is, or a data frame as one."""
+    return data if isinstance(data, Experience) else Experience(data)
+
+
+def _on_exact_ages(cells: pd.DataFrame, basis: str) -> tuple[pd.DataFrame, str]:
+    """Move rates by age nearest or next birthday to the exact ages that they cover."""
+    single = cells["width"].isin([1, np.inf]).all() and (np.diff(cells["age"]) == 1).all()
+    if basis == "nearest" and single and len(cells) > 1:
+        # From x to x + 1, a life is half a year at each of two nearest ages.
+        later = cells["rate"].shift(-1).where(np.isfinite(cells["width"]), cells["rate"])
+        cells = cells.assign(rate=(cells["rate"] + later) / 2).dropna(subset="rate")
+        return cells, "Took the rate from exact age x as the mean of nearest ages x and x + 1."
+    start = cells["age"] + AGE_BASES[basis]
+    cells = cells.assign(age=start.clip(lower=0), width=cells["width"] + start.clip(upper=0))
+    return cells[cells["width"] > 0], f"Moved ages {basis} birthday to the exact ages they cover."
+
+
+def crude_rates(experience: Experience, ages: Any) -> tuple[pd.Series, tuple[str, ...]]:
     """Return the central rate of each band, up to where the last few lives give out, and notes."""
+    ages = None if ages is None else age_pair("ages", ages)
     cells, notes = cells_of(experience, ages, open_group=True)
-    bands = [age_label(*band) for band in cells[["age", "width"]].to_numpy()]
     after_gap = cells["age"] > (cells["age"] + cells["width"]).shift()
     unusable = (after_gap | (np.isinf(cells["width"]) & (cells["deaths"] == 0))).cummax()
     if unusable.any() and cells["exposure"][unusable].sum() < 1e-3 * cells["exposure"].sum():
-        notes.append(
-            f"Ended the table before age {bands[unusable.argmax()]}, where the data give out."
-        )
+        band = age_label(*cells.loc[unusable.idxmax(), ["age", "width"]])
+        notes.append(f"Ended the table before age {band}, where the data give out.")
         cells = cells[~unusable]
-    return (cells["deaths"] / cells["exposure"]).set_axis(bands[: len(cells)]), tuple(notes)
+    cells = cells.assign(rate=cells["deaths"] / cells["exposure"])
+    if experience.age_basis != "last":
+        cells, note = _on_exact_ages(cells, experience.age_basis)
+        notes.append(note)
+    bands = pd.IntervalIndex.from_arrays(cells["age"], cells["age"] + cells["width"], "left")
+    return cells["rate"].set_axis(bands), tuple(notes)
 
 
 def path_through(q: pd.DataFrame, year: int | None, cohort: int | None) -> pd.Series:
@@ -122,9 +148,13 @@ def path_through(q: pd.DataFrame, year: int | None, cohort: int | None) -> pd.Se
         raise ModelError(
             "Give q as a DataFrame of ages by calendar years, and either year or cohort."
         )
-    years = q.columns.get_indexer([year] * len(q) if cohort is None else cohort + q.index)
-    if not (years >= 0).any():
-        wanted = f"year {label(year)}" if cohort is None else f"year of cohort {label(cohort)}"
-        raise DataError(f"The rates have no {wanted}. They cover {listed(q.columns, 4)}.")
-    rows = np.flatnonzero(years >= 0)
-    return pd.Series(q.to_numpy()[rows, years[rows]], q.index[rows])
+    years = pd.to_numeric(q.columns.to_flat_index().astype(str), errors="coerce")
+    if years.hasnans or years.has_duplicates:
+        raise DataError(f"The columns are {listed(q.columns, 4)}. Give each calendar year once.")
+    wanted = [year] * len(q) if cohort is None else cohort + parse_ages(q.index)[0]
+    columns = years.get_indexer(wanted)
+    rows = np.flatnonzero(columns >= 0)
+    if not rows.size:
+        missing = f"year {label(year)}" if cohort is None else f"year of cohort {label(cohort)}"
+        raise DataError(f"The rates have no {missing}. They cover {listed(q.columns, 4)}.")
+    return pd.Series(q.to_numpy()[rows, columns[rows]], q.index[rows])

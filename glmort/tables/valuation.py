@@ -1,6 +1,7 @@
 """Annuities, assurances and expectations of life, for any `Survival`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,13 @@ def _at_each_age(
 ) -> Any:
     if statistic not in ("mean", "variance"):
         raise ModelError(f"Unknown statistic {statistic!r}. Choose mean or variance.")
-    discount, values = Discount(interest), []
-    for each in np.ravel(age).tolist():
+    discount, ages, by_age = Discount(interest), np.ravel(age).tolist(), {}
+    for each in dict.fromkeys(ages):
         contract = Contract(source, each, discount, *terms)
         contract.check(timings)
         mean, square = moments(contract)
-        values.append(mean if statistic == "mean" else max(square - mean**2, 0.0))
+        by_age[each] = mean if statistic == "mean" else max(square - mean**2, 0.0)
+    values = [by_age[each] for each in ages]
     return np.reshape(values, np.shape(age)) if np.ndim(age) else values[0]
 
 
@@ -79,10 +81,8 @@ def annuity(
     >>> print(f"{annuity(table, age=98, interest=0.05):.6f}")
     1.702948
     """
-    timings, terms = (
-        ("advance", "arrears", "continuous"),
-        (timing, deferred, term, frequency, escalation),
-    )
+    timings = ("advance", "arrears", "continuous")
+    terms = (timing, deferred, term, frequency, escalation)
     return _at_each_age(Contract.annuity, timings, statistic, source, age, interest, *terms)
 
 
@@ -125,14 +125,9 @@ def assurance(
     if endowment and term is None:
         raise ModelError("An endowment needs a term. Give one.")
     terms = (timing, deferred, term, frequency, escalation)
+    moments = partial(Contract.assurance, endowment=endowment)
     return _at_each_age(
-        lambda c: c.assurance(endowment),
-        ("arrears", "continuous"),
-        statistic,
-        source,
-        age,
-        interest,
-        *terms,
+        moments, ("arrears", "continuous"), statistic, source, age, interest, *terms
     )
 
 
