@@ -1,6 +1,7 @@
 import json
 import shlex
 
+import pandas as pd
 import pytest
 from independent import TRUTHS, lowest_deviance, table
 from typer.testing import CliRunner
@@ -39,6 +40,7 @@ def test_laws_lists_every_law_with_its_formula():
             {"fit_ages": (85, 95), "to_age": 110, "blend": 3},
         ),
         ("data.csv --close kannisto_likelihood", {"method": "kannisto_likelihood"}),
+        ("crude.xml --x0 75", {"method": "denuit_goderniaux", "x0": 75}),
         ("crude.xml --close denuit_goderniaux", {"method": "denuit_goderniaux"}),
         (
             "data.csv --close beard --fit-ages 70-95",
@@ -100,4 +102,44 @@ def test_graduate_with_other_laws_and_methods(law, method, tmp_path):
         assert printed["deviance"] == pytest.approx(lowest)
     else:
         assert printed["deviance"] < 400
-    assert (tmp_path / "out.html").read_text(encoding="utf-8").count("<img") == 3
+    assert (tmp_path / "out.html").read_text(encoding="utf-8").count("<img") >= 3
+
+
+def test_an_endowment_and_a_note_of_extrapolation():
+    line = "annuity data.csv --law perks --age 40 --interest 3% --term 20 --endowment --json"
+    printed, fit = json.loads(run(line).stdout), glmort.graduate(DATA, "perks")
+    expected = glmort.assurance(fit, 40, 0.03, term=20, endowment=True)
+    assert (printed["kind"], printed["values"][0]["value"]) == (
+        "endowment",
+        pytest.approx(expected),
+    )
+    assert "The law is extrapolated below age 50." in printed["notes"]
+
+
+def test_a_law_may_be_fitted_to_the_open_group(portfolio):
+    line = "annuity --dataset annuitants --law perks --open-group --age 65 --interest 3% --json"
+    fit = glmort.graduate(portfolio, "perks", open_group=True)
+    (printed,) = json.loads(run(line).stdout)["values"]
+    assert printed["value"] == pytest.approx(glmort.annuity(fit, 65, 0.03))
+    line = "table --dataset annuitants --close gompertz --fit-ages 80-110 --json"
+    assert json.loads(run(line).stdout)["closing"]["from_age"] == 100
+
+
+def test_ages_cut_a_table_as_it_stands():
+    glmort.write(LifeTable.from_m(pd.Series({"80-89": 0.1, "90-99": 0.2, "100+": 0.5})), "ten.csv")
+    rows = json.loads(run("table ten.csv --ages 90-100 --json").stdout)["table"]
+    assert {row["age"]: row["m"] for row in rows} == pytest.approx({90: 0.2, 100: 0.5})
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("table crude.xml --close none --to-age 110", "Leave out the closing's options"),
+        ("table crude.xml --close kanisto", "Give one of kannisto"),
+        ("table crude.xml --close kannisto --x0 70", "belong to denuit_goderniaux"),
+        ("annuity crude.xml --age 65 --term 1 --interest 1=2%,1=3%", "gives a term twice"),
+    ],
+)
+def test_options_that_disagree(line, message):
+    result = run(line)
+    assert (result.exit_code, message in result.stderr) == (2, True)

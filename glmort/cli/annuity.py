@@ -23,13 +23,58 @@ def _interest(text: str) -> Any:
     try:
         if "=" not in text:
             return _rate(text)
-        return {
-            float(term): _rate(rate) for term, rate in (part.split("=") for part in text.split(","))
-        }
+        points = [part.split("=") for part in text.split(",")]
+        curve = {float(term): _rate(rate) for term, rate in points}
     except ValueError:
         raise ModelError(
             f"'{label(text)}' is not a rate. Give 0.03, 3%, or a curve as 1=2%,60=3%."
         ) from None
+    if len(curve) < len(points):
+        raise ModelError(f"'{label(text)}' gives a term twice. Give each once.")
+    return curve
+
+
+def _row(value: Any, source: Any, age: float, with_interval: bool) -> dict[str, float]:
+    at_age = partial(value, age=age)
+    row = {"age": age, "value": at_age(source), "low": math.nan, "high": math.nan}
+    if with_interval:
+        row |= source.interval_for(at_age)[["low", "high"]].to_dict()
+    return row | {"standard_deviation": math.sqrt(at_age(source, statistic="variance"))}
+
+
+def _extrapolation(table: Any, ages: list[float], years: float) -> list[str]:
+    """Say where a value rests on the law outside the ages that it was fitted to."""
+    youngest, oldest = table.q.index[[0, -1]]
+    sides = [f"below age {youngest}"] if min(ages) < youngest else []
+    if max(ages) + years > oldest + 1:
+        sides.append(f"beyond age {oldest}")
+    return [f"The law is extrapolated {' and '.join(sides)}."] if sides else []
+
+
+def _title(kind: str, terms: dict[str, Any], interest: str, escalation: str) -> str:
+    words = ["Annuity of 1 a year" if kind == "annuity" else f"{kind.capitalize()} of 1"]
+    period = "year" if terms["frequency"] == 1 else "period"
+    if terms["timing"] == "continuous":
+        words.append("continuous" if kind == "annuity" else "at the moment of death")
+    else:
+        words.append(
+            f"in {terms['timing']}" if kind == "annuity" else f"at the end of the {period} of death"
+        )
+    if terms["frequency"] > 1:
+        words.append(f"{terms['frequency']} {'times' if kind == 'annuity' else 'periods'} a year")
+    if terms["deferred"]:
+        words.append(f"deferred {terms['deferred']:g} years")
+    words.append("for life" if terms["term"] is None else f"for {terms['term']:g} years")
+    if terms["escalation"]:
+        words.append(f"rising by {escalation}")
+    return ", ".join([*words, f"at interest {interest}"])
+
+
+def _lines(rows: list[dict[str, float]], with_interval: bool) -> list[str]:
+    limits = {"low": "95% low", "high": "95% high"} if with_interval else {}
+    titles = {"value": "value", **limits, "standard_deviation": "std. deviation"}
+    figures = [[label(row["age"]), *(number(row[name], 7) for name in titles)] for row in rows]
+    return columns([["age", *titles.values()], *figures], ">" * (len(titles) + 1))
 
 
 @with_options(basis.basis_options)
@@ -49,75 +94,38 @@ def annuity(
     assurance: Annotated[
         bool, Option("--assurance", help="Value 1 paid on death instead.")
     ] = False,
+    endowment: Annotated[
+        bool, Option("--endowment", help="Value 1 paid on death or at the end of the term.")
+    ] = False,
     as_json: inputs.Json = False,
 ) -> None:
     """Value an annuity on a table, or with an interval on a graduation."""
+    kind = "endowment" if endowment else "assurance" if assurance else "annuity"
     with errors_explained():
-        timing = timing or ("arrears" if assurance else "advance")
         terms: dict[str, Any] = {
-            "timing": timing,
+            "timing": timing or ("advance" if kind == "annuity" else "arrears"),
             "deferred": deferred,
             "term": term,
             "frequency": frequency,
+            "interest": _interest(interest),
+            "escalation": _interest(escalation),
         }
-        terms |= {"interest": _interest(interest), "escalation": _interest(escalation)}
+        if kind == "annuity":
+            value = partial(glmort.annuity, **terms)
+        else:
+            value = partial(glmort.assurance, endowment=endowment, **terms)
         found = basis.load(given)
         # A fit that is left as it is values on its own curve, and so has an interval.
-        on_fit = found.fit and not any(
-            given[name]
-            for name in ("close", "fit_ages", "from_age", "to_age", "blend", "fractional")
-        )
-        if not on_fit:
+        reshaped = any(given[name] for name in ("close", "fractional", *basis.SHAPES))
+        on_fit = found.fit is not None and not reshaped
+        if on_fit:
+            years = math.inf if term is None else deferred + term
+            found.notes += _extrapolation(found.table, age, years)
+        else:
             basis.close(found, given, default=None)
-        source, rows = found.fit if on_fit else found.table, []
-        for each in age:
-            value: Any = partial(
-                glmort.assurance if assurance else glmort.annuity, age=each, **terms
-            )
-            limits = (
-                source.interval_for(value) if on_fit else dict.fromkeys(("low", "high"), math.nan)
-            )
-            spread = math.sqrt(value(source, statistic="variance"))
-            rows.append(
-                {
-                    "age": each,
-                    "value": value(source),
-                    "low": limits["low"],
-                    "high": limits["high"],
-                    "standard_deviation": spread,
-                }
-            )
-    kind = "assurance" if assurance else "annuity"
+        rows = [_row(value, found.fit if on_fit else found.table, each, on_fit) for each in age]
     if as_json:
         show_json({"kind": kind, **terms, "values": rows, "notes": found.notes})
-        return
-    titles = {
-        "age": "age",
-        "value": "value",
-        **({"low": "95% low", "high": "95% high"} if on_fit else {}),
-        "standard_deviation": "std. deviation",
-    }
-    figures = [
-        [label(row["age"]), *(number(row[name], 7) for name in list(titles)[1:])] for row in rows
-    ]
-    words = [
-        f"{kind.capitalize()} of 1{'' if assurance else ' a year'}",
-        timing if timing == "continuous" else f"in {timing}",
-    ]
-    words += [f"{frequency} times a year"] * (frequency > 1) + [
-        f"deferred {deferred:g} years"
-    ] * bool(deferred)
-    words += [
-        "for life" if term is None else f"for {term:g} years",
-        *[f"rising by {escalation}"] * bool(terms["escalation"]),
-        f"at interest {interest}",
-    ]
-    show(
-        paragraphs(
-            [
-                [", ".join(words)],
-                columns([list(titles.values()), *figures], ">" * len(titles)),
-                wrapped(found.notes, "- "),
-            ]
-        )
-    )
+    else:
+        title = _title(kind, terms, interest, escalation)
+        show(paragraphs([[title], _lines(rows, on_fit), wrapped(found.notes, "- ")]))

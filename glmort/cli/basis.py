@@ -1,5 +1,6 @@
 """The mortality that ``glmort table`` and ``glmort annuity`` work from."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,9 +8,12 @@ from typing import Annotated, Any
 from typer import Option
 
 import glmort
-from glmort._text import label
+from glmort._text import label, listed
 from glmort.cli import inputs, options
 from glmort.errors import DataError, ModelError
+
+#: The options that shape a closing, and so ask for one.
+SHAPES = ("fit_ages", "from_age", "to_age", "blend", "x0", "uncentred")
 
 
 def basis_options(
@@ -21,6 +25,9 @@ def basis_options(
     method: inputs.Method = "likelihood",
     likelihood: inputs.Likelihood = "quasipoisson",
     fix: inputs.Fix = None,
+    open_group: Annotated[
+        bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
+    ] = False,
     close: Annotated[
         str | None,
         Option(
@@ -39,6 +46,12 @@ def basis_options(
     blend: Annotated[
         int, Option(metavar="YEARS", help="Pass to the closing curve over so many ages.")
     ] = 0,
+    x0: Annotated[
+        int | None, Option(metavar="AGE", help="Fix the first age that denuit_goderniaux fits.")
+    ] = None,
+    uncentred: Annotated[
+        bool, Option("--uncentred", help="Choose that age by uncentred R-squared.")
+    ] = False,
     fractional: Annotated[
         str | None, Option(metavar="NAME", help="Within an age: constant_force or uniform.")
     ] = None,
@@ -73,6 +86,17 @@ class Basis:
     experience: Any = None
 
 
+def _cut(table: Any, youngest: float, oldest: float) -> Any:
+    """Return the rows that start within these ages, as they stand."""
+    rows = [row for row, age in enumerate(table._edges[:-1]) if youngest <= age <= oldest]
+    if not rows:
+        raise ModelError(f"--ages leaves no row of the table, which has {table._description()}.")
+    edges, q = table._edges[rows[0] : rows[-1] + 2], table._q[rows]
+    cut = table._with_rows(edges, q, table._open_rate if edges[-1] == table._edges[-1] else None)
+    cut._select = None
+    return cut
+
+
 def _published(path: Path, given: dict[str, Any], reading: dict[str, Any]) -> Basis | None:
     from glmort.tables import LifeTable
 
@@ -87,13 +111,14 @@ def _published(path: Path, given: dict[str, Any], reading: dict[str, Any]) -> Ba
     table = glmort.read_table(path, which, **{**labels, **reading})
     if not isinstance(table, LifeTable):
         raise DataError(f"{path.name} is an improvement scale. Give a life table.")
-    notes = [f"Read {label(path.name)}: {repr(table).removeprefix('<LifeTable: ')[:-1]}."]
+    notes = [f"Read {label(path.name)}: {table._description()}."]
     if given["selected_at"] is not None:
         table = table.selected_at(given["selected_at"])
+        notes.append(f"Followed a life selected at age {given['selected_at']}.")
     elif table.select is not None:
         notes.append("Values use the ultimate rates; --selected-at uses the select ones.")
     if ages := options.age_range(given["ages"], "--ages"):
-        table = LifeTable.from_survival(table, ages, open_last=False, name=table.name)
+        table = _cut(table, *ages)
     return Basis(table, None, notes)
 
 
@@ -106,93 +131,109 @@ def _from_data(given: dict[str, Any], reading: dict[str, Any]) -> Basis:
     experience = inputs.load(given["files"], given["dataset"], **conventions, **reading)
     experience = inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
     ages = options.age_range(given["ages"], "--ages")
-    if not given["law"]:
-        table = LifeTable.from_experience(
-            experience, ages, fractional=given["fractional"] or "constant_force"
-        )
-        return Basis(
-            table, None, [f"Took crude rates from {experience._origin}.", *table.notes], experience
-        )
-    model = {
-        "method": given["method"],
-        "likelihood": given["likelihood"],
-        "fixed": options.fixed_values(given["fix"]),
-    }
-    fit = glmort.graduate(experience, given["law"], ages=ages, **model)
+    if given["law"]:
+        return _graduated(experience, ages, given)
+    fractional = given["fractional"] or "constant_force"
+    table = LifeTable.from_experience(experience, ages, fractional=fractional)
+    notes = [f"Took crude rates from {experience._origin}.", *table.notes]
+    return Basis(table, None, notes, experience)
+
+
+def _graduated(experience: Any, ages: tuple[float, float] | None, given: dict[str, Any]) -> Basis:
+    from glmort.tables import LifeTable
+
+    model = {name: given[name] for name in ("method", "likelihood", "open_group")}
+    fixed = options.fixed_values(given["fix"])
+    fit = glmort.graduate(experience, given["law"], ages=ages, fixed=fixed, **model)
     cells = fit._solution.cells
-    span = int(cells["age"].min()), int((cells["age"] + cells["width"]).max()) - 1
-    table = LifeTable.from_survival(
-        fit, span, open_last=False, name=f"{fit._solution.model.law.title} graduation"
-    )
-    failed = (
-        [f"It fails these graduation tests: {', '.join(names)}."]
-        if (names := fit.tests().failed)
-        else []
-    )
+    ends = cells["age"] + cells["width"].replace(math.inf, 1)
+    span = math.ceil(cells["age"].min()), math.ceil(ends.max()) - 1
+    name = f"{fit._solution.model.law.title} graduation"
+    table = LifeTable.from_survival(fit, span, open_last=False, name=name)
     equation = "; ".join(fit.equation.splitlines()).rstrip(".")
-    return Basis(
-        table,
-        fit,
-        [
-            f"Graduated {experience._origin}, ages {span[0]} to {span[1]}: {equation}.",
-            *failed,
-            *fit.notes,
-        ],
-        experience,
-    )
+    notes = [f"Graduated {experience._origin}, ages {span[0]} to {span[1]}: {equation}."]
+    if failed := fit.tests().failed:
+        notes.append(f"It fails these graduation tests: {', '.join(failed)}.")
+    return Basis(table, fit, [*notes, *fit.notes], experience)
 
 
 def load(given: dict[str, Any]) -> Basis:
     """Read a published table, or make one from data, given the command's options by name."""
-    files, reading = (
-        given["files"],
-        inputs.reading(*(given[name] for name in ("sheet", "column", "decimal", "encoding"))),
-    )
-    if not given["law"] and (
-        given["fix"] or (given["method"], given["likelihood"]) != ("likelihood", "quasipoisson")
-    ):
-        raise ModelError("--method, --likelihood and --fix are for graduating. Give --law too.")
-    for_data = any(
-        given[name] for name in ("law", "pool", "cohorts", "dataset", "exposure", "age_basis")
-    )
-    basis = (
-        _published(files[0], given, reading) if files and len(files) == 1 and not for_data else None
-    )
+    files = given["files"] or []
+    reading = inputs.reading(*(given[name] for name in ("sheet", "column", "decimal", "encoding")))
+    chosen = (given["method"], given["likelihood"]) != ("likelihood", "quasipoisson")
+    if not given["law"] and (chosen or given["fix"] or given["open_group"]):
+        raise ModelError(
+            "--method, --likelihood, --fix and --open-group are for graduating. Give --law too."
+        )
+    for_data = ("law", "pool", "cohorts", "dataset", "exposure", "age_basis")
+    may_be_table = len(files) == 1 and not any(given[name] for name in for_data)
+    basis = _published(files[0], given, reading) if may_be_table else None
     basis = basis or _from_data(given, reading)
     if given["fractional"]:
         basis.table = basis.table.with_fractional(given["fractional"])
     return basis
 
 
-def _closing_law(basis: Basis, name: str, ages: tuple[float, float] | None) -> Any:
+def _closing_law(basis: Basis, name: str, ages: tuple[float, float]) -> Any:
     """Fit a law to the old ages: by likelihood to data, or by least squares to a table."""
-    if ages is None:
-        raise ModelError(f"Closing with {name} needs the ages to fit it to. Give --fit-ages.")
     if basis.experience is not None and not basis.experience._rates_only:
-        return glmort.graduate(basis.experience, name, ages=ages)
-    rates = basis.table.m.rename("rate").reset_index()
-    return glmort.graduate(rates, name, ages=ages, method="relative_least_squares")
+        fit = glmort.graduate(basis.experience, name, ages=ages)
+    else:
+        # Where q is 1, the rate only says how the table was ended.
+        rates = basis.table.m[basis.table.q < 1].rename("rate").reset_index()
+        fit = glmort.graduate(rates, name, ages=ages, method="relative_least_squares")
+    basis.notes.append(f"The closing law is {'; '.join(fit.equation.splitlines()).rstrip('.')}.")
+    return fit
+
+
+def _after(table: Any, age: float) -> int:
+    """Return the next age, or the start of an open group or the table's end if that is earlier."""
+    return int(min(age + 1, max(edge for edge in table._edges if edge < math.inf)))
+
+
+def _unnamed_method(basis: Basis, given: dict[str, Any], default: str | None) -> Any:
+    """Return how to close a table when --close does not say, or None to leave it."""
+    shaped = any(given[name] for name in SHAPES)
+    if basis.table.closed and not shaped:
+        return None
+    if given["x0"] or given["uncentred"]:
+        return "denuit_goderniaux"
+    if basis.fit and not given["fit_ages"]:
+        return basis.fit
+    return "kannisto" if shaped else default
 
 
 def close(basis: Basis, given: dict[str, Any], default: str | None) -> None:
     """Close the table as asked; otherwise by its own fit, or else by `default` if it needs it."""
     from glmort.tables import close
-    from glmort.tables.closing import METHODS
+    from glmort.tables.closing import METHODS, method_named
 
-    ages, method = options.age_range(given["fit_ages"], "--fit-ages"), given["close"]
-    shape = {name: given[name] for name in ("to_age", "from_age", "blend")}
-    if method is None and (ages or any(shape.values()) or not basis.table.closed):
-        method = (
-            basis.fit
-            if basis.fit and not ages
-            else "kannisto"
-            if ages or any(shape.values())
-            else default
-        )
+    method = given["close"] or _unnamed_method(basis, given, default)
+    if method == "none" and any(given[name] for name in SHAPES):
+        raise ModelError("--close none leaves the table as it is. Leave out the closing's options.")
     if method in (None, "none"):
         return
-    if isinstance(method, str) and method.lower().replace("-", "_") not in METHODS:
+    ages = options.age_range(given["fit_ages"], "--fit-ages")
+    shape = {name: given[name] for name in ("to_age", "from_age", "blend", "x0")}
+    shape |= {"centred": not given["uncentred"], "experience": basis.experience}
+    if isinstance(method, str) and not method_named(method):
+        if ages is None:
+            raise ModelError(
+                f"--close is '{label(method)}'. Give one of {listed(METHODS)} or none; or a law, "
+                "with --fit-ages."
+            )
         method = _closing_law(basis, method, ages)
-        shape["from_age"], ages = shape["from_age"] or int(ages[1] if ages else 0) + 1, None
-    basis.table = close(basis.table, method, ages, **shape, experience=basis.experience)  # type: ignore[arg-type]
+        shape["from_age"] = shape["from_age"] or _after(basis.table, ages[1])
+        ages = None
+    basis.table = close(basis.table, method, ages, **shape)  # type: ignore[arg-type]
     basis.notes.append(str(basis.table.closing))
+
+
+def closing_record(basis: Basis) -> dict[str, Any] | None:
+    """Return how the table was closed, for --json."""
+    closing = basis.table.closing
+    if closing is None:
+        return None
+    r_squared = None if closing.r_squared is None else closing.r_squared.to_dict()
+    return {**vars(closing), "r_squared": r_squared}
