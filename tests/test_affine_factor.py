@@ -9,7 +9,7 @@ from scipy import integrate
 
 import glmort
 from glmort import laws
-from glmort.markov.affine import AffineFactor
+from glmort.markov import AffineFactor
 
 FACTOR = AffineFactor(start=0.01, alpha=0.09, sigma=4e-4)
 

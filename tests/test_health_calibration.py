@@ -9,8 +9,8 @@ from scipy import integrate
 
 import glmort
 from glmort import health, laws
-from glmort.datasets.health import health_example
-from glmort.markov.affine import AffineFactor
+from glmort.datasets import health_example
+from glmort.markov import AffineFactor
 
 X = AffineFactor(0.006, 0.085, 3e-4, 50)
 YS = {"well": AffineFactor(-0.002, 0.07, 0, 50), "ill": AffineFactor(0.03, 0.05, 3e-3, 50)}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import glmort
 from glmort import health
-from glmort.datasets.health import health_example
+from glmort.datasets import health_example
 
 GROUPS = {"a": [4], "b": [9, 10], "c": [2]}
 # The rows of the Australian National Health Survey that total each chapter.

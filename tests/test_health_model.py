@@ -8,7 +8,7 @@ from scipy import integrate, linalg, stats
 
 import glmort
 from glmort import health, laws
-from glmort.markov.affine import AffineFactor
+from glmort.markov import AffineFactor
 
 X = AffineFactor(0.008, 0.085, 3e-4, 60)
 YS = [

@@ -7,7 +7,8 @@ from scipy import stats
 
 import glmort
 from glmort import health
-from glmort.datasets.health import health_example
+from glmort.datasets import health_example
+from glmort.markov import AffineFactor
 
 
 def joint_normal(fit, params):
@@ -76,6 +77,18 @@ def test_it_recovers_its_own_model_within_the_standard_errors():
     assert fit.factors["smoothed"].to_numpy() == pytest.approx(levels, abs=2e-5)
     assert "correlation" not in fit.summary()
     assert pickle.loads(pickle.dumps(fit)).factor(1910) == fit.factor(1910)
+
+
+@pytest.mark.parametrize("noise", [0, 3e-8])
+def test_data_with_next_to_no_noise_are_all_used(noise):
+    random, terms = np.random.default_rng(5), np.arange(1, 16)
+    levels = 0.01 + np.cumsum(2e-4 * random.normal(size=30))
+    forces = np.array([AffineFactor(level, 0.09, 2e-4).average_force(terms) for level in levels])
+    forces += noise * random.normal(size=forces.shape)
+    fit = health.fit_population(from_forces(forces), (50, 64), transition="free")
+    assert fit.params[["alpha", "sigma"]].tolist() == pytest.approx([0.09, 2e-4], rel=0.01)
+    assert fit.status == ("converged" if noise else "boundary")
+    assert not noise or fit.params["error_sd"] == pytest.approx(noise, rel=0.2)
 
 
 def test_australia_gives_the_published_figures(hmd):

@@ -3,7 +3,7 @@
 Examples
 --------
 >>> from glmort import health
->>> from glmort.datasets.health import health_example
+>>> from glmort.datasets import health_example
 >>> example = health_example()  # simulated
 >>> population = health.fit_population(example["population"], transition="free")
 >>> states = health.fit_states(example["state_mortality"], population)

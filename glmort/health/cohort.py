@@ -151,7 +151,8 @@ class Cohort:
                 raise ModelError(
                     f"Survival would rise from age {self.omega:g}, which {left:.1%} of lives aged"
                     f" {age:g} reach, because Gaussian intensities go negative. Lower the states'"
-                    " sigmas, give a term that ends sooner, or set last_age below that age."
+                    " sigmas (sigma= in fit_states, or --state-sigma), give a term that ends"
+                    " sooner, or set last_age below that age."
                 )
 
     def hazard(self, age: ArrayLike) -> Any:

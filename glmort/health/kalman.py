@@ -15,25 +15,28 @@ from glmort.markov.affine import integral_variance
 NAMES = ("alpha", "sigma", "error_sd", "error_growth", "drift")
 #: The parameters that are searched for as logarithms, so that they stay above 0.
 LOGGED = [1, 2]
-_BOUNDS = np.array([(-0.5, 0.5), (-12, 3), (-16, 3), (-1, 1), (-0.5, 0.5)])
+_BOUNDS = np.array([(-0.5, 0.5), (-12, 3), (-13, 3), (-1, 1), (-0.5, 0.5)])
 # Rates of growth move the likelihood far faster than the logarithms do.
 _SCALE = np.array([0.003, 0.1, 0.05, 0.003, 0.01])
+# statsmodels skips an observation whose variance is under 1e-10, so forces are scaled up to this
+# level, and their variances are kept above that.
+_LEVEL, _LEAST_VARIANCE = 1000.0, 1e-8
 
 
 class CohortFilter(MLEModel):
     """Average forces by cohort and term, measured in `unit`, with one state a cohort.
 
-    The filter ignores variances below a fixed size, so it works on forces near 1. A `point` is
-    the parameters in that unit, with those in `LOGGED` as logarithms.
+    A `point` is the parameters, with those in `LOGGED` as logarithms of their ratio to the mean
+    force at the first age.
     """
 
     def __init__(self, forces: Array, free_drift: bool) -> None:
-        self.unit = float(np.nanmean(forces[:, 0]))
+        self.unit = float(np.nanmean(forces[:, 0])) / _LEVEL
         super().__init__(forces / self.unit, k_states=1)
         self.size, self.terms = 4 + free_drift, np.arange(1.0, forces.shape[1] + 1)
         self.count = int(np.isfinite(forces).sum())
         self["selection", 0, 0] = 1.0
-        self.ssm.initialize_known(np.ones(1), np.ones((1, 1)))
+        self.ssm.initialize_known(np.full(1, _LEVEL), np.full((1, 1), _LEVEL**2))
         # The errors are independent, so terms can be taken one at a time, which is much faster.
         self.ssm.filter_univariate = True
         self.ssm.tolerance = 0
@@ -41,7 +44,7 @@ class CohortFilter(MLEModel):
     def parameters(self, point: Array) -> Array:
         """Return the parameters in the data's own unit."""
         values = np.array(point, dtype=float)
-        values[LOGGED] = np.exp(values[LOGGED]) * self.unit
+        values[LOGGED] = np.exp(values[LOGGED]) * _LEVEL * self.unit
         return values
 
     def place(self, point: Array) -> None:
@@ -49,9 +52,10 @@ class CohortFilter(MLEModel):
         alpha, sigma, error_sd, error_growth, *free = self.parameters(point)
         drift, terms = (free[0] if free else alpha), self.terms
         convexity = sigma**2 * integral_variance(alpha, terms) / 2
+        errors = error_sd / self.unit * np.exp(error_growth * terms)
         self["design"] = (growth(alpha, terms) / terms)[:, None]
         self["obs_intercept"] = (-convexity / terms / self.unit)[:, None]
-        self["obs_cov"] = np.diag((error_sd / self.unit * np.exp(error_growth * terms)) ** 2)
+        self["obs_cov"] = np.diag(np.maximum(errors**2, _LEAST_VARIANCE))
         self["transition", 0, 0] = math.exp(drift)
         self["state_cov", 0, 0] = (sigma / self.unit) ** 2 * growth(2 * drift, np.array(1.0))
 
@@ -72,7 +76,7 @@ class CohortFilter(MLEModel):
 
     def _start(self) -> Array:
         """Return a point from Gompertz curves through each cohort's averages."""
-        seen, forces = np.isfinite(self.endog), np.nan_to_num(self.endog)
+        seen, forces = np.isfinite(self.endog), np.nan_to_num(self.endog) / _LEVEL
         weights = seen / np.maximum(forces, 1) ** 2
 
         def misses(alpha: float) -> Array:

@@ -76,7 +76,7 @@ class HealthModel(Cohort):
 
     Examples
     --------
-    >>> from glmort.markov.affine import AffineFactor
+    >>> from glmort.markov import AffineFactor
     >>> model = HealthModel(
     ...     AffineFactor(0.01, 0.09, 4e-4, start_age=65),
     ...     {"well": AffineFactor(-0.002, 0.05, 0, 65), "ill": AffineFactor(0.04, 0.05, 0, 65)},

@@ -40,7 +40,7 @@ class PopulationFit:
     Examples
     --------
     >>> from glmort import health
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> fit = health.fit_population(health_example()["population"])
     >>> list(fit.factors)
     ['filtered', 'filtered_se', 'smoothed', 'smoothed_se']
@@ -170,7 +170,7 @@ def fit_population(
 
     Examples
     --------
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> fit = fit_population(health_example()["population"], transition="free")
     >>> print(f"{fit.params['alpha']:.3f}")
     0.085

@@ -47,7 +47,7 @@ class TransitionFit:
     Examples
     --------
     >>> from glmort import health
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> fit = health.fit_transitions(health_example()["prevalence"])
     >>> list(fit.params.index)
     ['a1', 'a2', 'a3', 'b', 'c']
@@ -122,6 +122,8 @@ def shares_by_band(
     figure = "count" if counts and "prevalence" not in prevalence else "prevalence"
     frame = checked(prevalence, "prevalence", ["age", "state"], [figure])
     order, assumed = state_order(frame["state"], names)
+    if len(order) < 2:
+        raise DataError(f"The prevalence has only the state {listed(order)}. Give two or more.")
     frame["state"] = [label(name) for name in frame["state"]]
     wide = widened(frame, "state", figure, "prevalence")[order]
     totals, notes = wide.sum(axis=1), [*frame.attrs.get("notes", ()), *assumed]
@@ -262,7 +264,7 @@ def fit_transitions(
 
     Examples
     --------
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> fit_transitions(health_example()["prevalence"]).rmse < 0.02
     True
     """

@@ -61,7 +61,7 @@ class HealthSimulation:
 
     Examples
     --------
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> futures = health_example()["model"].simulate(200, seed=1)
     >>> futures.survival.shape[0], futures.annuity(0.03, age=65).shape
     (200, (200,))

@@ -44,7 +44,7 @@ class StateFit:
     Examples
     --------
     >>> from glmort import health
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> example = health_example()
     >>> fit = health.fit_states(example["state_mortality"], example["model"].population)
     >>> list(fit.factors)
@@ -77,16 +77,20 @@ class StateFit:
                 *(number(value, 4) for value in (row.start, row.alpha)),
                 number(row.alpha_se, 2),
                 number(row.sigma, 3),
-                "fixed"
-                if math.isnan(row.sigma_low)
-                else f"{number(row.sigma_low, 2)} to {number(row.sigma_high, 2)}",
+                (
+                    "fixed"
+                    if math.isnan(row.sigma_low)
+                    else f"{number(row.sigma_low, 2)} to {number(row.sigma_high, 2)}"
+                ),
                 number(row.rmse, 2),
             ]
             for name, row in self.params.iterrows()
         ]
+        first = self.population.start_age
         title = (
-            f"State factors from age {self.population.start_age:g}, on a population factor that"
-            f" starts at {number(self.population.start)}"
+            f"State factors, fitted from exact age {first:g} to"
+            f" {first + self.fitted['term'].max():g}, on a population factor that starts at"
+            f" {number(self.population.start)}"
         )
         return paragraphs([[title], columns([head, *rows], "<>>>>>>"), wrapped(self.notes, "- ")])
 
@@ -132,9 +136,9 @@ def _one_cohort(cells: pd.DataFrame, cohort: Any, notes: list[str]) -> tuple[pd.
             f"Mortality by state is for several {clock}s. Name the cohort to follow (--cohort),"
             f" or keep one {clock}."
         )
-    return cells, int(born.iloc[0]) if born.nunique(
-        dropna=False
-    ) == 1 and born.notna().all() else None
+    return cells, (
+        int(born.iloc[0]) if born.nunique(dropna=False) == 1 and born.notna().all() else None
+    )
 
 
 def _averages(rows: pd.DataFrame, name: str, start_age: float) -> pd.DataFrame:
@@ -275,7 +279,7 @@ def fit_states(
 
     Examples
     --------
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> example = health_example()
     >>> fit = fit_states(example["state_mortality"], example["model"].population, sigma=0)
     >>> print(f"{fit.params.loc['H4', 'start']:.2f}")
@@ -287,11 +291,7 @@ def fit_states(
     low, high = checked_range(ages, "ages")
     if isinstance(data, pd.DataFrame) and not {"age", "state"} & set(data):
         cells, notes = _given_averages(data, first), list[str]()
-        order = (
-            state_order(cells["state"], names or list(data))[0]
-            if data.shape[1] > 1
-            else [label(*data)]
-        )
+        order = state_order(cells["state"], list(data) if names is None else names)[0]
         cells = cells[cells["age"].between(low, high)]
     else:
         cells, order, notes = state_cells(data, (max(low, first), high), names)

@@ -155,8 +155,6 @@ def natural_order(names: Sequence[Any]) -> list[Any] | None:
 def state_order(found: pd.Series, given: Sequence[Any] | None) -> tuple[list[str], list[str]]:
     """Return the states from the best to the worst, and a note if that order is assumed."""
     present = list(dict.fromkeys(label(name) for name in found))
-    if len(present) < 2:
-        raise DataError(f"The data have only the state {listed(present)}. Give two or more.")
     if given is not None:
         names = [label(name) for name in given]
         if sorted(names) != sorted(present):

@@ -176,7 +176,7 @@ def read_health(
 
     Examples
     --------
-    >>> from glmort.datasets.health import health_example
+    >>> from glmort.datasets import health_example
     >>> list(read_health(health_example()["files"]["prevalence"]))
     ['year', 'age', 'state', 'prevalence']
     """

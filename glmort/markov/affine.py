@@ -124,7 +124,7 @@ class AffineFactor:
 
     def _risk(self, elapsed: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            mean = self.start * growth(self.alpha, elapsed)
+            mean = self.start * growth(self.alpha, elapsed) if self.start else 0 * elapsed
             if not self.sigma:
                 return mean
             return mean - self.sigma**2 * integral_variance(self.alpha, elapsed) / 2
