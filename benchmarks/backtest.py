@@ -90,7 +90,9 @@ def summarise(results):
         "| 95% limits cover | Their width |",
         "|---|---|---|---|---|---|---|---|",
     ]
-    for (years, name), rows in results.sort_values("years", kind="stable").groupby(["years", "method"], sort=False):
+    for (years, name), rows in results.sort_values("years", kind="stable").groupby(
+        ["years", "method"], sort=False
+    ):
         mean = rows.mean(numeric_only=True)
         fan = f"{mean['covered']:.0%} | {mean['width']:.1f}" if mean.notna().all() else "- | -"
         lines.append(
