@@ -10,7 +10,7 @@ import pytest
 from independent import table
 
 import glmort
-from glmort import DataError, ModelError
+from glmort import DataError, ModelError, study
 from glmort.reporting import blocks, one_fit, verdicts
 
 
@@ -56,6 +56,7 @@ def test_the_report_holds_the_fit_and_needs_no_network(women, tmp_path, written)
         "Deviance profile",
         "Residuals",
         "Graduation tests",
+        "Sensitivity",
         "The table",
         "To rerun it",
     ]
@@ -161,6 +162,48 @@ def test_200_groups_lead_with_an_overview_and_stay_small(written):
     assert headings(page)[:2] == ["Conclusion", "Overview"]
     assert page.count('href="#group-') == page.count('id="group-') == 200
     assert len(page.encode()) < 10e6
+
+
+def _fits(data, **options):
+    return glmort.graduate(data, "perks", ages=(60, 99), **options)
+
+
+QUICK = {"ages": (60, 99), "age_ranges": [(70, 99)], "methods": []}
+STUDIES = {
+    "comparison": lambda data: study.compare(data, ["gompertz", "perks"], ages=(60, 99)),
+    "of fits": lambda data: study.compare({"<a>": _fits(data, fixed={"a": 1}), "b": _fits(data)}),
+    "anova": lambda data: study.anova(
+        [_fits(data, formula=f) for f in ("~ age", "~ age + period")]
+    ),
+    "sensitivity": lambda data: study.sensitivity(data, **QUICK),
+    "of least squares": lambda data: study.sensitivity(_fits(data, method="least_squares")),
+    "trends": lambda data: study.trends(data, "gompertz", ages=(60, 99)),
+    "forecast": lambda data: study.forecast(data, "gompertz", to=2025, simulations=100),
+}
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize("kind", STUDIES)
+def test_a_study_tool_opens_with_its_conclusions_and_can_be_rerun(portfolio, written, kind):
+    result = STUDIES[kind](portfolio.select(sex="female", duration="5+"))
+    page = written(result)
+    opening = html.unescape(page[: page.index("<nav")])
+    assert all(sentence in opening for sentence in result.conclusions)
+    assert all(words in opening for words in ("graduation tests", "frailty"))
+    assert "there is no figure" not in page
+    pd.testing.assert_frame_equal(rerun(page).to_frame(), result.to_frame())
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_whole_study_has_profiles_trends_and_sensitivity(portfolio, written):
+    result = study.run(portfolio.select(sex="female", duration="5+"), laws=["gompertz"], **QUICK)
+    page = written(result)
+    described = re.findall('alt="([^"]*)"', page)
+    assert {f"The profile for period={key}" for key in result.fits} <= {*described}
+    assert {"The trend in a", "The trend in delta", "Ages and outliers: delta"} <= {*described}
+    for each in result._tables():
+        assert each.title in page
+    pd.testing.assert_frame_equal(rerun(page).variants(), result.variants())
 
 
 def test_only_results_have_reports(small, written):

@@ -77,6 +77,7 @@ def legend_above(ax: Axes, ncols: int = 3, title: str | None = None) -> None:
             labels.append(text)
     if not handles:
         return
+    ax.yaxis.get_offset_text().set_horizontalalignment("right")  # "1e-5" would lie under it.
     tight = {"columnspacing": 1, "handletextpad": 0.4, "handlelength": 2, "borderpad": 0}
     legend = ax.legend(
         handles,

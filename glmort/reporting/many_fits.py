@@ -13,7 +13,7 @@ from glmort.diagnostics.battery import TITLES
 from glmort.graduation import Graduation, Graduations
 from glmort.plots.deviance import draw_profile
 from glmort.plots.subjects import key_label
-from glmort.reporting import one_fit, verdicts
+from glmort.reporting import one_fit, periods, verdicts
 from glmort.reporting.blocks import Bullets, Code, Figures, Paragraph, Section, Table, conclusion
 from glmort.reporting.drawing import SMALL, TALL, image
 
@@ -44,17 +44,32 @@ def tested(fits: Graduations, variance_ratio: float) -> list[Group]:
     return groups
 
 
-def _tally(groups: list[Group]) -> list[str]:
+def tally(groups: list[Group]) -> str:
+    """Say how many fits have each verdict."""
     words = Counter(group.verdict.word for group in groups).most_common()
+    counts = ", ".join(f"{count:,} {word}" for word, count in words)
+    return f"The graduation tests judge {counted(len(groups), 'fit')}: {counts}."
+
+
+def _failed_tests(groups: list[Group]) -> str:
     failed = Counter(name for group in groups for name in group.tests.failed).most_common()
-    sentences = [f"By the graduation tests: {', '.join(f'{n:,} {word}' for word, n in words)}."]
-    if failed:
-        counts = "; ".join(f"{TITLES[name]} ({count:,})" for name, count in failed)
-        sentences.append(f"The tests that fail, and in how many groups: {counts}.")
-    return sentences
+    counts = "; ".join(f"{TITLES[name]} ({count:,})" for name, count in failed)
+    return f"The tests that fail, and in how many groups: {counts}." if failed else ""
 
 
-def _frailty(groups: list[Group]) -> str:
+def general_equation(fits: Graduations) -> Code | Paragraph:
+    """Return the law or formula that the groups share."""
+    model = fits._model
+    if model.formula:
+        return Code(f"{model.law.title}, with eta {model.formula.text}")
+    expression = getattr(model.law.kind, "expression", "").replace("{", "").replace("}", "")
+    if not expression:
+        return Paragraph("Each group's own equation is with its details.")
+    return Code(expression if model.stepped else f"mu(x) = {expression}")
+
+
+def frailty(groups: list[Group]) -> str:
+    """Say in how many groups the data show frailty."""
     shown = [verdicts.shows_frailty(group.fit) for group in groups]
     if all(each is None for each in shown):
         return "These fits do not measure frailty: perks and gompertz_ig do, with a line in age."
@@ -70,16 +85,10 @@ def opening(fits: Graduations, groups: list[Group]) -> list[Any]:
     blocks: list[Any] = [Paragraph(f"{fits._headline()}.", "lead")]
     if not groups:
         return blocks
-    model = fits._model
     if len(groups) < len(fits):
         blocks.append(Paragraph(f"What follows is of the first {len(groups)} fitted groups."))
-    blocks.append(Paragraph(" ".join(_tally(groups))))
-    if model.formula:
-        blocks.append(Code(f"eta {model.formula.text}"))
-    elif expression := getattr(model.law.kind, "expression", ""):
-        general = expression.replace("{", "").replace("}", "")
-        blocks.append(Code(general if model.stepped else f"mu(x) = {general}"))
-    return [*blocks, Paragraph(_frailty(groups))]
+    tests = Paragraph(f"{tally(groups)} {_failed_tests(groups)}")
+    return [*blocks, tests, general_equation(fits), Paragraph(frailty(groups))]
 
 
 def overview(fits: Graduations, groups: list[Group]) -> Table:
@@ -98,7 +107,8 @@ def overview(fits: Graduations, groups: list[Group]) -> Table:
     return Table([header, *rows], align, links=[group.anchor if group else "" for group in found])
 
 
-def _overview_figures(fits: Graduations, groups: list[Group]) -> Figures:
+def overview_figures(fits: Graduations, groups: list[Group]) -> Figures:
+    """Return every group's curve and residuals, in one figure each."""
     if not 1 < len(fits) == len(groups):
         return Figures([])
     red = "Red has more deaths than expected. A stripe is a fault that the groups share."
@@ -132,9 +142,9 @@ def profiles(groups: list[Group], most: int) -> Section:
     return Section("Deviance profiles", [Paragraph(key, "quiet"), Figures(images, small=True)])
 
 
-def worst(groups: list[Group]) -> list[Group]:
-    """Return, in their own order, the `MOST_DRAWN` groups that fail the most tests."""
-    ranked = sorted(groups, key=lambda group: -len(group.tests.failed))[:MOST_DRAWN]
+def worst(groups: list[Group], count: int = MOST_DRAWN) -> list[Group]:
+    """Return, in their own order, the groups that fail the most tests."""
+    ranked = sorted(groups, key=lambda group: -len(group.tests.failed))[:count]
     anchors = {group.anchor for group in ranked}
     return [group for group in groups if group.anchor in anchors]
 
@@ -152,16 +162,32 @@ def failures(fits: Graduations) -> list[Section]:
     return [Section("Groups with no fit", [Bullets(reasons)])] if reasons else []
 
 
-def _each_group(groups: list[Group]) -> Section:
-    steps = progress(groups, desc="Describing")
-    if len(groups) <= MOST_IN_FULL:
-        return Section("Each group", [folded(g, one_fit.in_full(g.fit, g.tests)) for g in steps])
+def which_are_drawn(drawn: int, groups: int) -> Paragraph:
+    """Say what the details of many groups leave out."""
+    words = "For all the figures and tables of one, report on it alone."
+    if drawn < groups:
+        words = f"The {drawn} that fail the most tests have figures here. {words}"
+    return Paragraph(words, "quiet")
+
+
+def briefly(title: str, groups: list[Group]) -> Section:
+    """Return each group's conclusion, parameters and tests."""
     drawn = {group.anchor for group in worst(groups)}
-    words = "For a group's sensitivity, table and other figures, report on that group alone."
-    if len(drawn) < len(groups):
-        words = f"The {len(drawn)} groups that fail the most tests have figures. {words}"
-    details = [folded(g, one_fit.in_brief(g.fit, g.tests, drawn=g.anchor in drawn)) for g in steps]
-    return Section("Each group", [Paragraph(words, "quiet"), *details])
+    details = [
+        folded(group, one_fit.in_brief(group.fit, group.tests, drawn=group.anchor in drawn))
+        for group in progress(groups, desc="Describing")
+    ]
+    return Section(title, [which_are_drawn(len(drawn), len(groups)), *details])
+
+
+def _each_group(groups: list[Group], variance_ratio: float) -> Section:
+    if len(groups) > MOST_IN_FULL:
+        return briefly("Each group", groups)
+    details = [
+        folded(group, one_fit.in_full(group.fit, group.tests, variance_ratio, alone=False))
+        for group in progress(groups, desc="Describing")
+    ]
+    return Section("Each group", details)
 
 
 def sections(fits: Graduations, variance_ratio: float) -> list[Section]:
@@ -170,11 +196,16 @@ def sections(fits: Graduations, variance_ratio: float) -> list[Section]:
     left_out = Bullets(fits.notes or ["Nothing was left out or converted."])
     found = [
         conclusion(opening(fits, groups)),
-        Section("Overview", [_overview_figures(fits, groups), overview(fits, groups)]),
+        Section("Overview", [overview_figures(fits, groups), overview(fits, groups)]),
         *failures(fits),
         Section("Data and what was left out", [left_out]),
     ]
     if not groups:
         return found
     most = MOST_PROFILES if fits._model.intervals_with_fit else MOST_DRAWN
-    return [*found, profiles(groups, most), _each_group(groups)]
+    trends = (
+        periods.trends_of(fits)
+        if fits._model.intervals_with_fit and len(groups) == len(fits)
+        else []
+    )
+    return [*found, profiles(groups, most), *trends, _each_group(groups, variance_ratio)]

@@ -7,7 +7,7 @@ from glmort._text import label
 from glmort.diagnostics import GraduationTests
 from glmort.graduation import Graduation, summary
 from glmort.plots.shapes import COMPOUND
-from glmort.reporting import listings, verdicts
+from glmort.reporting import alternatives, listings, verdicts
 from glmort.reporting.blocks import (
     Bullets,
     Code,
@@ -125,18 +125,26 @@ def evidence(fit: Graduation, tests: GraduationTests) -> list[Section]:
     ]
 
 
-def in_full(fit: Graduation, tests: GraduationTests) -> list[Section]:
-    """Return every section but the one on rerunning."""
+def the_table(fit: Graduation, tests: GraduationTests) -> Section:
+    """Return the graduated rates, and the cells."""
+    return Section("The table", [listings.graduated_rates(fit), listings.cells(fit, tests)])
+
+
+def in_full(
+    fit: Graduation, tests: GraduationTests, variance_ratio: float = 1, *, alone: bool = True
+) -> list[Section]:
+    """Return every section but the one on rerunning. Only a fit `alone` has every figure."""
     return [
         conclusion(opening(fit, tests)),
         Section("Data and what was left out", data(fit)),
         *evidence(fit, tests),
-        Section("The table", [listings.graduated_rates(fit), listings.cells(fit, tests)]),
+        alternatives.sensitivity_of(fit, drawn=alone, ratio=variance_ratio),
+        the_table(fit, tests),
     ]
 
 
 def in_brief(fit: Graduation, tests: GraduationTests, *, drawn: bool) -> list[Any]:
-    """Return one group among many: no more than three figures, and only if it is `drawn`."""
+    """Return one group among many: two figures, and only if it is `drawn`."""
     model = fit._solution.model
     images = [rates_image(fit), residuals_image(fit)] if drawn else []
     return [

@@ -11,9 +11,10 @@ from glmort.errors import ModelError
 from glmort.experience.origin import Origin
 from glmort.graduation import Graduation, Graduations
 from glmort.io.files import FilePath, check_output, write_atomically
-from glmort.reporting import many_fits, one_fit
+from glmort.reporting import many_fits, one_fit, studies
 from glmort.reporting.blocks import Section
-from glmort.reporting.rerun import conventions_of, model_options, rerun
+from glmort.reporting.rerun import rerun
+from glmort.study.findings import Findings
 
 
 def _origin(result: Any) -> Origin:
@@ -21,6 +22,8 @@ def _origin(result: Any) -> Origin:
         return result._solution.origin
     if isinstance(result, Graduations):
         return result._experience._origin
+    if isinstance(result, Findings):
+        return result._origin
     raise ModelError(
         "A report needs the result of graduate, graduate_each or a tool in glmort.study, not "
         f"{type(result).__name__}."
@@ -28,18 +31,18 @@ def _origin(result: Any) -> Origin:
 
 
 def _content(result: Any, variance_ratio: float) -> tuple[str, list[Section]]:
-    """Return the title and the sections."""
+    """Return the title, and the sections before the last."""
     if isinstance(result, Graduation):
-        model, counts = result._solution.model, result._solution.cells
-        title, function, by = f"{model.law.title} graduation", "glmort.graduate", None
-        sections = one_fit.in_full(result, result.tests(variance_ratio=variance_ratio))
-    else:
-        model, counts = result._model, result._experience._frame
-        title, function, by = f"{model.law.title} graduations", "glmort.graduate_each", result.by
-        sections = many_fits.sections(result, variance_ratio)
-    options = model_options(model) | {"by": by}
-    last = rerun(_origin(result), function, options, variance_ratio, counts, conventions_of(model))
-    return title, [*sections, last]
+        tests = result.tests(variance_ratio=variance_ratio)
+        sections = one_fit.in_full(result, tests, variance_ratio)
+        return f"{result._solution.model.law.title} graduation", sections
+    if isinstance(result, Graduations):
+        return f"{result._model.law.title} graduations", many_fits.sections(result, variance_ratio)
+    if variance_ratio != 1:
+        raise ModelError(
+            "A study's tests take no variance ratio. Leave it out, or report on one of its fits."
+        )
+    return result.title, studies.sections(result)
 
 
 def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
@@ -55,7 +58,7 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
     path : path
         It is written whole or not at all, and never over a file that the data came from.
     variance_ratio : float
-        A known factor on the variance, for the graduation tests.
+        A known factor on the variance, for the graduation tests of a fit or a set of fits.
 
     Returns
     -------
@@ -72,6 +75,7 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
     origin = _origin(result)
     check_output(path, origin.files)
     title, sections = _content(result, variance_ratio)
+    sections.append(rerun(result, origin, variance_ratio))
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("glmort.reporting"),
         autoescape=True,

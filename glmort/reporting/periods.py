@@ -1,0 +1,53 @@
+"""Trends and forecasts, as sections that several kinds of report share."""
+
+from typing import Any
+
+from glmort import plots, study
+from glmort.errors import GlmortError
+from glmort.graduation import Graduations
+from glmort.reporting.alternatives import quantity_name, tables
+from glmort.reporting.blocks import Bullets, Figures, Section
+from glmort.reporting.drawing import USUAL, image
+
+_MOST_QUANTITIES = 12
+
+
+def by_quantity(
+    words: str, draw: Any, result: Any, names: list[str], size: tuple[float, float] = USUAL
+) -> Figures:
+    """Return a figure for each quantity, described by `words` with its name filled in."""
+    names = names[-_MOST_QUANTITIES:]
+    return Figures(
+        [image(words.format(quantity_name(n)), draw, result, n, size=size) for n in names]
+    )
+
+
+def trends(result: study.Trends, *more: Any) -> Section:
+    """Return each quantity over time, with its intervals."""
+    figures = by_quantity("The trend in {}", plots.trend, result, result.quantities)
+    return Section("Parameter trends", [*more, figures, *tables(result._own_tables())])
+
+
+def trends_of(fits: Graduations) -> list[Section]:
+    """Return the trends of a set of fits, if its groups are periods of time."""
+    if len(fits) < 2 or [name.casefold() for name in fits.by] not in (
+        ["year"],
+        ["period"],
+        ["cohort"],
+    ):
+        return []
+    try:
+        result = study.trends(fits)
+    except GlmortError:  # The labels are not years.
+        return []
+    return [trends(result, Bullets([*result.conclusions, f"The values are {result._basis}."]))]
+
+
+def forecast(result: study.Forecast | None) -> list[Section]:
+    """Return the fans and tables of a forecast, if there is one."""
+    if result is None:
+        return []
+    fans = by_quantity("The forecast of {}", plots.forecast, result, result.quantities)
+    figures = Figures([image("Forecast rates", plots.forecast_rates, result), *fans.images])
+    method = Bullets([result._facts()["Forecast"]])
+    return [Section("Forecast", [method, figures, *tables(result._tables())])]
