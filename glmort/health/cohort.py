@@ -150,9 +150,9 @@ class Cohort:
             if left > _MOST_CUT_OFF:
                 raise ModelError(
                     f"Survival would rise from age {self.omega:g}, which {left:.1%} of lives aged"
-                    f" {age:g} reach, because Gaussian intensities go negative. Lower the states'"
-                    " sigmas (sigma= in fit_states, or --state-sigma), give a term that ends"
-                    " sooner, or set last_age below that age."
+                    f" {age:g} reach, because Gaussian intensities go negative. Close the model"
+                    " before that age (last_age=, --last-age), give a term, or lower the sigmas"
+                    " (sigma= in fit_states, --state-sigma)."
                 )
 
     def hazard(self, age: ArrayLike) -> Any:

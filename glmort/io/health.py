@@ -54,9 +54,6 @@ def _as_header(row: Row, sheet: Sheet, columns: Mapping[str, str]) -> _Header | 
     names = {}
     for index, cell in enumerate(row.cells):
         guessed = _role(cell)
-        # A data frame's own index is often saved beside its columns.
-        if guessed == "index" and index == 0:
-            guessed, cell = None, "row"
         if cell:
             names[index] = given.get(cell.casefold()) or (
                 cell if guessed is None or guessed in columns else guessed
