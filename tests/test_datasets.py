@@ -20,3 +20,10 @@ def test_results_say_that_the_data_are_simulated(women):
 def test_an_unknown_dataset():
     with pytest.raises(glmort.DataError, match="Choose from: annuitants"):
         glmort.datasets.load("pensioners")
+
+
+def test_the_published_table_is_not_an_experience():
+    table, scale = glmort.datasets.wang_brown()
+    assert table.q.index.tolist() == scale.rates.index.tolist() == list(range(50, 100))
+    with pytest.raises(glmort.DataError, match=r"datasets\.wang_brown\(\)"):
+        glmort.datasets.load("wang_brown")

@@ -1,5 +1,268 @@
 """``glmort frailty``."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
-COMMANDS: list[Any] = []
+from typer import Option
+
+import glmort
+from glmort._text import columns, label, number, paragraphs
+from glmort.cli import basis, inputs, options
+from glmort.cli.annuity import _interest
+from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli.shared_options import with_options
+from glmort.errors import DataError, ModelError
+
+_POWERS = {"gamma": 2, "inverse_gaussian": 3}
+_NEEDED, _OPTIONAL = ("beta", "p", "variance"), ("power", "background")
+_READING = ("sheet", "column", "decimal", "encoding")
+
+
+def _data_options(
+    files: inputs.Files = None,
+    ages: inputs.Ages = None,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help="poisson, normal, or least_squares (the default for a table)."),
+    ] = None,
+    likelihood: Annotated[
+        str | None, Option(metavar="NAME", help="quasipoisson (the default), poisson or binomial.")
+    ] = None,
+    makeham: Annotated[
+        bool, Option("--makeham", help="Add a constant hazard, outside the frailty.")
+    ] = False,
+    table: Annotated[
+        str | None,
+        Option(metavar="WHICH", help="Of several tables: a number, or words from its name."),
+    ] = None,
+    where: inputs.Where = None,
+    pool: inputs.Pool = None,
+    cohorts: inputs.Cohorts = False,
+    exposure: inputs.Exposure = None,
+    age_basis: inputs.AgeBasis = None,
+    sheet: inputs.Sheets = None,
+    column: inputs.Columns = None,
+    decimal: inputs.Decimal = None,
+    encoding: inputs.Encoding = None,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="annuitants (simulated) or wang_brown (a table).")
+    ] = None,
+) -> None:
+    """Declare the options that name data, and say how to fit them."""
+
+
+def bundled_table(given: dict[str, Any]) -> Any:
+    """Return Wang and Brown's table if it is asked for, and otherwise None."""
+    if given["dataset"] != "wang_brown":
+        return None
+    for_files = ("files", "table", "where", "pool", "cohorts", "exposure", "age_basis", *_READING)
+    if any(given[name] for name in for_files):
+        raise DataError("wang_brown is one table. Leave out the files, and the options for them.")
+    return glmort.datasets.wang_brown()[0]
+
+
+def experience_of(given: dict[str, Any]) -> Any:
+    """Read, select and pool the deaths and exposures that the options name."""
+    reading = inputs.reading(*(given[name] for name in _READING))
+    conventions = {name: given[name] for name in ("exposure", "age_basis")}
+    experience = inputs.load(given["files"], given["dataset"], **conventions, **reading)
+    return inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
+
+
+def _data(given: dict[str, Any]) -> Any:
+    """Return an experience, or a table if the file holds no deaths and exposures."""
+    if (table := bundled_table(given)) is not None:
+        return table
+    try:
+        if not given["table"]:
+            return experience_of(given)
+    except DataError:
+        if len(given["files"] or ()) != 1 or not _holds_tables(given):
+            raise
+    if len(given["files"] or ()) != 1 or given["pool"] or given["cohorts"]:
+        raise DataError("A table comes in one file, and takes neither --pool nor --cohorts.")
+    reading = inputs.reading(*(given[name] for name in _READING))
+    found = basis._published(
+        given["files"][0], given | {"selected_at": None, "ages": None}, reading
+    )
+    return found and found.table
+
+
+def _holds_tables(given: dict[str, Any]) -> bool:
+    try:
+        glmort.list_tables(given["files"][0], **inputs.reading(*(given[name] for name in _READING)))
+    except DataError:
+        return False
+    return True
+
+
+def _given_model(texts: list[str], distribution: str) -> Any:
+    from glmort.frailty.distributions import with_power
+
+    values = options.single_values(texts, "--parameter", "variance=0.2")
+    power = _POWERS.get(distribution.lower().replace("-", "_"))
+    if power is None:
+        raise ModelError(
+            f"Unknown distribution '{label(distribution)}'. Choose gamma or inverse_gaussian."
+        )
+    try:
+        figures = {name: float(value) for name, value in values.items()}
+    except ValueError:
+        figures = {}
+    if not set(_NEEDED) <= set(figures) <= {*_NEEDED, *_OPTIONAL}:
+        raise ModelError(
+            "Give --parameter with a number for each of beta, p and variance, and for power and"
+            " background if they are wanted."
+        )
+    return glmort.frailty.FrailtyModel(
+        glmort.laws.Gompertz(figures["beta"], figures["p"]),
+        with_power(figures["variance"], figures.get("power", power)),
+        background=figures.get("background", 0.0),
+    )
+
+
+def _numbers(texts: list[str] | None, option: str) -> list[float] | None:
+    try:
+        return [float(part) for text in texts for part in text.split(",")] if texts else None
+    except ValueError:
+        raise ModelError(f"{option} takes numbers, with commas between.") from None
+
+
+def _model_record(cohort: Any) -> dict[str, Any]:
+    params = {**cohort.baseline.params, "variance": cohort.frailty.variance}
+    record = {
+        "distribution": cohort.frailty.name,
+        "power": cohort.frailty.power,
+        "params": {**params, "background": cohort.background},
+        "delta": cohort.frailty.delta,
+    }
+    if isinstance(cohort, glmort.frailty.FrailtyFit):
+        record |= {
+            name: getattr(cohort, name) for name in ("status", "method", "criterion", "loss")
+        }
+        record["estimates"] = cohort.estimates().to_dict("index")
+        record["poisson"] = cohort.poisson and _model_record(cohort.poisson)
+        record["notes"] = cohort.notes
+    return record
+
+
+def _annuity_record(spread: Any) -> dict[str, Any]:
+    names = (
+        "age",
+        "cohort_value",
+        "break_even_frailty",
+        "share_overpaying",
+        "cross_subsidy",
+        "notes",
+    )
+    record = {name: getattr(spread, name) for name in names}
+    return record | {"lives": spread.to_frame().to_dict("records")}
+
+
+def _rate_lines(rates: Any) -> list[str]:
+    shown = rates[["exact_age", "rate", "low", "high", "fitted"]].to_numpy()
+    rows = [[number(value, 4) for value in row] for row in shown]
+    header = ["exact age", "observed", "95% low", "95% high", "fitted"]
+    return ["Rate of ageing", *columns([header, *rows], ">" * len(header))]
+
+
+@with_options(_data_options)
+def frailty(
+    given: dict[str, Any],
+    distribution: Annotated[
+        str, Option(metavar="NAME", help="gamma or inverse_gaussian.")
+    ] = "gamma",
+    parameter: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="In place of data: beta, p, variance, and any power or background. Repeatable.",
+        ),
+    ] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="AGES", help="The ages at which to describe frailty.")
+    ] = None,
+    rate_of_ageing: Annotated[
+        float | None,
+        Option(metavar="YEARS", help="List the rate of ageing, between ages so far apart."),
+    ] = None,
+    interest: Annotated[
+        str | None, Option(metavar="RATE", help="Value annuities at this rate: 0.03 or 3%.")
+    ] = None,
+    age: Annotated[
+        float | None, Option(metavar="AGE", help="The annuitants' exact age; 65 by default.")
+    ] = None,
+    percentiles: Annotated[
+        list[str] | None, Option(metavar="LIST", help="The lives to value, as 10,50,90.")
+    ] = None,
+    frailties: Annotated[
+        list[str] | None, Option(metavar="LIST", help="The lives to value, as 0.5,1,2.")
+    ] = None,
+    timing: Annotated[
+        str | None, Option(metavar="WHEN", help="advance (the default), arrears or continuous.")
+    ] = None,
+    deferred: Annotated[
+        float | None, Option(metavar="YEARS", help="The wait for payments.")
+    ] = None,
+    term: Annotated[float | None, Option(metavar="YEARS", help="Years of payments.")] = None,
+    frequency: Annotated[int | None, Option(metavar="NUMBER", help="Payments a year.")] = None,
+    stepped: Annotated[
+        bool, Option("--stepped", help="Hold each hazard for a year, as Su and Sherris do.")
+    ] = False,
+    output: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the annuities, or else frailty by age: .csv or .xlsx."),
+    ] = None,
+    as_json: inputs.Json = False,
+) -> None:
+    """Estimate frailty, and show what it means for rates and annuity prices."""
+    with errors_explained():
+        check_outputs([output], given["files"])
+        terms: dict[str, Any] = {
+            "percentiles": _numbers(percentiles, "--percentiles"),
+            "frailties": _numbers(frailties, "--frailties"),
+            "timing": timing,
+            "deferred": deferred,
+            "term": term,
+            "frequency": frequency,
+            "stepped": stepped or None,
+        }
+        terms = {name: value for name, value in terms.items() if value is not None}
+        if interest is None and (terms or age is not None):
+            raise ModelError(f"--{next(iter(terms), 'age')} is for annuities. Give --interest too.")
+        ages, shown, rates = options.age_range(given["ages"], "--ages"), _numbers(at, "--at"), None
+        if parameter:
+            if any(given.values()) or rate_of_ageing is not None:
+                raise ModelError("--parameter takes the place of data. Give one or the other.")
+            cohort = _given_model(parameter, distribution)
+        else:
+            data, chosen = _data(given), ("method", "likelihood", "makeham")
+            how = {name: given[name] for name in chosen if given[name]}
+            cohort = glmort.frailty.fit(data, distribution, ages=ages, **how)
+            if rate_of_ageing is not None:
+                rates = glmort.diagnostics.rate_of_ageing(
+                    data, cohort, ages=ages, span=rate_of_ageing
+                )
+        by_age, spread = cohort.to_frame(shown), None
+        if interest is not None:
+            buyers = 65 if age is None else age
+            spread = glmort.frailty.annuities(cohort, buyers, _interest(interest), **terms)
+        if output is not None:
+            glmort.write(by_age if spread is None else spread.to_frame(), output)
+        from glmort.frailty.model import CAVEAT
+
+        if as_json:
+            record = _model_record(cohort) | {
+                "by_age": by_age.to_dict("records"),
+                "rate_of_ageing": None if rates is None else rates.to_dict("records"),
+                "annuities": spread and _annuity_record(spread),
+                "caveat": CAVEAT,
+            }
+            show_json(record)
+            return
+        blocks = [[] if rates is None else _rate_lines(rates), *(spread._lines() if spread else [])]
+        show(paragraphs([[cohort.summary(shown)], *blocks]))
+        show_written([output])
+
+
+COMMANDS: list[Any] = [frailty]

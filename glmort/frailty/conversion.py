@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmort import glm, laws
-from glmort._text import assignments, label, number
+from glmort._text import assignments, number
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.frailty.distributions import Gamma, InverseGaussian
@@ -21,6 +21,7 @@ from glmort.graduation.solution import Solution
 # Dense near both ends, where the other parameters' limits turn sharply.
 _ALONG_INTERVAL = (1 - np.cos(np.linspace(0, np.pi, 65))) / 2
 _SPAN = 50.0
+_ADULT = 30
 
 
 def from_law(law: laws.Survival) -> FrailtyModel:
@@ -138,7 +139,16 @@ def _notes(fit: Graduation, cohort: FrailtyModel, covariates: dict[str, Any]) ->
     if _has_background(fit) and not cohort.background:
         notes.append("The Makeham term, which is outside the frailty, is 0.")
     if failed := fit.tests().failed:
-        notes.append(f"The curve fails these graduation tests: {', '.join(map(label, failed))}.")
+        notes.append(
+            f"The curve fails these graduation tests: {', '.join(failed).replace('_', ' ')}."
+        )
+    if solution.cells["age"].min() < _ADULT:
+        notes.append(f"Ages below {_ADULT} are fitted, which Gompertz's law does not describe.")
+    if solution.model.method.loss:
+        notes.append(
+            "The intervals take the gaps from the curve as independent noise. In a smoothed table"
+            " they are not, so also try other ranges of ages."
+        )
     # The graduation's own remarks on its link's parameters have been put in terms of frailty.
     return [*notes, *solution.origin.notes, *solution.design.notes]
 

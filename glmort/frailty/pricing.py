@@ -1,5 +1,6 @@
 """Annuity values across a cohort's frailty, and what a single price transfers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,6 +111,21 @@ def _basis(age: float, interest: Any, terms: dict[str, Any]) -> str:
     return ", ".join([*words, f"at {rate}"])
 
 
+def _curve(cohort: FrailtyModel, frailty: float | None, stepped: bool) -> Any:
+    life = cohort if frailty is None else cohort.individual(frailty)
+    return Stepped(life) if stepped else life
+
+
+def valuer(
+    cohort: FrailtyModel, age: float, interest: Any, stepped: bool = False, **terms: Any
+) -> Callable[[float | None], float]:
+    """Return an annuity's value as a function of frailty, where None is the whole cohort."""
+    check_cohort(cohort)
+    if np.ndim(age) or "statistic" in terms:
+        raise ModelError("This gives mean values at one age. For others, use glmort.annuity.")
+    return lambda frailty: float(annuity(_curve(cohort, frailty, stepped), age, interest, **terms))
+
+
 def _transfer(spread: Any, value: Any, price: float) -> tuple[float, float, float]:
     """Return the break-even frailty, the share of lives above it, and their part of premiums."""
     from scipy.optimize import brentq
@@ -171,18 +187,10 @@ def annuities(
     >>> spread.to_frame()["value"].round(2).tolist(), round(spread.cohort_value, 2)
     ([16.44, 11.6], 13.94)
     """
-    check_cohort(cohort)
-    if np.ndim(age) or "statistic" in terms:
-        raise ModelError("This gives mean values at one age. For others, use glmort.annuity.")
-
-    def curve(frailty: float | None) -> Any:
-        life = cohort if frailty is None else cohort.individual(frailty)
-        return Stepped(life) if stepped else life
-
-    def value(frailty: float | None) -> float:
-        return float(annuity(curve(frailty), age, interest, **terms))
-
+    value = valuer(cohort, age, interest, stepped, **terms)
     price, spread = value(None), cohort.frailty_at(age)
+    if not price > 0:
+        raise ModelError("On these terms the annuity is worth nothing. Check the age and terms.")
     if percentiles is None:
         percentiles = _PERCENTILES if frailties is None else []
     ranks = checked_percentiles(percentiles)
@@ -193,7 +201,7 @@ def annuities(
             "frailty": np.append(spread.ppf(ranks / 100), given),
         }
     )
-    lives["q"] = [curve(each).q(age) for each in lives["frailty"]]
+    lives["q"] = [_curve(cohort, each, stepped).q(age) for each in lives["frailty"]]
     lives["value"] = [value(each) for each in lives["frailty"]]
     lives["subsidy"], lives["moneys_worth"] = lives["value"] - price, lives["value"] / price
     notes = ["Each hazard is held for a year from each birthday."] * stepped

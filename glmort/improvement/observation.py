@@ -60,6 +60,11 @@ class ObservedImprovement:
 
     def to_scale(self) -> HazardScale:
         """Return the improvements as a scale, with a band's rate at each of its ages."""
+        if (missing := ~(self.rates.abs() < 1)).any():
+            raise DataError(
+                f"The data give no usable improvement at age {listed(self.rates.index[missing])}."
+                " Pool the ages into bands, or observe fewer of them."
+            )
         rates = {
             age: rate
             for start, width, rate in self._frame[["age", "width", "improvement"]].to_numpy()

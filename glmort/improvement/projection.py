@@ -78,7 +78,7 @@ class Projection:
             raise DataError(
                 f"The scale covers ages {low:g} to {high:g}, and the table also has"
                 f" {listed(np.unique(age[outside]).tolist(), 5)}. Give extend_ages=True"
-                " (--extend-ages) to use the rate at its nearest age, or cut the table."
+                " (--extend-ages) to use the rate at its nearest age, or use fewer ages."
             )
         return self._scale._factor(age.clip(low, high), year, self.base_year)
 
@@ -121,7 +121,7 @@ class Projection:
             chance = self._moved(-np.expm1(-np.array([open_rate])), oldest, year + step * age[-1])
             open_rate = float(-np.log1p(-chance[0]))
         q = self._moved(base._q[start:], age, year + step * age)
-        name = f"{base.name}, {title}".removeprefix(", ")
+        name = f"{base.name}, {title}" if base.name else title.capitalize()
         table = LifeTable(base._edges[start:], q, open_rate, name, base.fractional)
         if (select := base.select) is not None:
             select = select.loc[first_age if start else None :]

@@ -1,3 +1,279 @@
 """Figures of frailty."""
 
-__all__: list[str] = []
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+from glmort.diagnostics.ageing import checked_ages
+from glmort.errors import ModelError
+from glmort.frailty import FrailtyModel
+from glmort.frailty.model import check_cohort, checked_percentiles
+from glmort.frailty.pricing import valuer
+from glmort.plots import style
+from glmort.plots.ageing_checks import growth_factors, rate_of_ageing, reciprocal_differences
+from glmort.plots.style import BLUE, INK, ORANGE, legend_above, prepared
+from glmort.plots.subjects import explain_series, labelled, series_styles
+
+__all__ = [
+    "annuity_by_percentile",
+    "frailty_by_age",
+    "frailty_densities",
+    "growth_factors",
+    "individual_hazards",
+    "rate_of_ageing",
+    "reciprocal_differences",
+]
+
+_FRAILTY = "Frailty (multiple of the baseline hazard)"
+#: Beyond this coefficient of variation, a density is a spike on a linear axis.
+_SKEWED = 0.9
+
+
+def _age_grid(cohort: FrailtyModel, ages: Any, usual: tuple[float, float]) -> Array:
+    low, high = checked_ages(ages) or (max(usual[0], cohort.origin), usual[1])
+    return np.linspace(low, high, 141)
+
+
+def frailty_densities(
+    cohort: FrailtyModel,
+    ages: ArrayLike | None = None,
+    *,
+    among: str = "survivors",
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the density of frailty at several ages, as the frailest lives die out.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    ages : array_like, optional
+        Exact ages; by default the cohort's start, 65, 80, 90 and 100.
+    among : {"survivors", "deaths"}
+    log : bool, optional
+        Draw the density of log frailty; by default, if frailty is very skewed.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> from matplotlib.figure import Figure
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> len(frailty_densities(cohort, [0, 90], ax=Figure().subplots()).lines)
+    2
+    """
+    check_cohort(cohort)
+    if not cohort.frailty.variance:
+        raise ModelError("This cohort has no frailty, so there is no density: every life has 1.")
+    if ages is None:
+        ages = [cohort.origin, *(age for age in (65, 80, 90, 100) if age > cohort.origin)]
+    chosen = np.ravel(ages).tolist()
+    spreads = [cohort.frailty_at(age, among) for age in chosen]
+    if not spreads:
+        raise ModelError("There is nothing to draw. Give at least one age.")
+    log = any(each.std() > _SKEWED * each.mean() for each in spreads) if log is None else log
+    # The tails are those of the lives that have any frailty.
+    ends = np.array([each.isf(each.sf(0) * np.array([0.999, 0.002])) for each in spreads])
+    high = ends.max() * (3 if log else 1)
+    low = max(ends.min() / 3, high * 1e-12) if log else high / 1000
+    grid = (np.geomspace if log else np.linspace)(low, high, 400)
+    ax = prepared(
+        ax, _FRAILTY, f"Share of {among} per {'tenfold range' if log else 'unit of frailty'}"
+    )
+    names = []
+    for age, spread, look in zip(chosen, spreads, series_styles(len(spreads)), strict=True):
+        none = float(spread.cdf(0))
+        names.append(f"{age:g}" + (f" ({none:.0%} at 0)" if none >= 0.005 else ""))
+        density = spread.pdf(grid) * (grid * np.log(10) if log else 1)
+        ax.plot(grid, density, linewidth=1.5, label=names[-1], **look)
+    if log:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.set_xlim(low if log else 0, high)
+    ax.set_ylim(bottom=0)
+    if len(names) <= 5 and max(map(len, names)) <= 5:
+        legend_above(ax, 5, "Age")
+    else:
+        explain_series(ax, names, "Age")
+    return ax
+
+
+def frailty_by_age(
+    cohort: FrailtyModel, ages: tuple[float, float] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot the mean frailty of survivors and of deaths, with the middle 90% of survivors.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    ages : (float, float), optional
+        The youngest and oldest exact age; 30 to 110 by default.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> from matplotlib.figure import Figure
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> frailty_by_age(cohort, ax=Figure().subplots()).lines[0].get_label()
+    'Mean of survivors'
+    """
+    check_cohort(cohort)
+    grid = _age_grid(cohort, ages, (30, 110))[::4]
+    alive, dying = cohort.frailty_at(grid), cohort.frailty_at(grid, "deaths").mean()
+    mean, low, high = alive.mean(), alive.ppf(0.05), alive.ppf(0.95)
+    ax = prepared(ax, style.AGE, _FRAILTY)
+    ax.plot(grid, mean, color=BLUE, label="Mean of survivors")
+    ax.plot(grid, dying, color=ORANGE, linestyle="--", label="Mean of deaths")
+    band: dict[str, Any] = {
+        "color": BLUE,
+        "alpha": 0.15,
+        "linewidth": 0,
+        "label": "Middle 90% of survivors",
+    }
+    ax.fill_between(grid, low.clip(1e-300), high.clip(1e-300), **band)
+    style.log_scale(ax, [mean, dying, high.clip(mean), low.clip(mean / 1000)])
+    legend_above(ax)
+    return ax
+
+
+def individual_hazards(
+    cohort: FrailtyModel,
+    frailties: ArrayLike | None = None,
+    *,
+    percentiles: ArrayLike | None = None,
+    at_age: float = 65,
+    ages: tuple[float, float] | None = None,
+    quantity: str = "hazard",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot individuals' mortality against the cohort's, which rises more slowly than any of them.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel
+    frailties : array_like, optional
+        The lives to draw, by their frailty.
+    percentiles : array_like, optional
+        Lives by their rank among the survivors at `at_age`; by default 5, 50 and 95, unless
+        `frailties` are given.
+    at_age : float
+    ages : (float, float), optional
+        The youngest and oldest exact age; 50 to 110 by default.
+    quantity : {"hazard", "q"}
+        The force of mortality, or the probability of dying within a year.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> from matplotlib.figure import Figure
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> ax = individual_hazards(cohort, [0.5, 2], ax=Figure().subplots())
+    >>> [line.get_label() for line in ax.lines]
+    ['Frailty 0.5', 'Frailty 2', 'Cohort']
+    """
+    check_cohort(cohort)
+    if quantity not in ("hazard", "q"):
+        raise ModelError(f"Unknown quantity {quantity!r}. Choose hazard or q.")
+    if percentiles is None:
+        percentiles = (5, 50, 95) if frailties is None else []
+    ranks = checked_percentiles(percentiles).tolist()
+    lives = [cohort.individual(percentile=rank, age=at_age) for rank in ranks]
+    names = [f"Percentile {rank:g} at {at_age:g}" for rank in ranks]
+    for frailty in np.ravel([] if frailties is None else frailties).tolist():
+        lives.append(cohort.individual(frailty))
+        names.append(f"Frailty {frailty:g}")
+    grid = _age_grid(cohort, ages, (50, 110))
+    *own, shared = (getattr(curve, quantity)(grid) for curve in (*lives, cohort))
+    ylabel = style.HAZARD if quantity == "hazard" else "Probability of dying within a year"
+    ax = prepared(ax, style.AGE, ylabel)
+    for name, values, look in zip(names, own, series_styles(len(own)), strict=True):
+        shown = name if values.any() else f"{name}: no risk"
+        ax.plot(grid, np.where(values > 0, values, np.nan), linewidth=1.2, label=shown, **look)
+    ax.plot(grid, shared, color=INK, linewidth=2.6, label="Cohort")
+    in_view = np.array([*own, shared]).clip(shared.min() / 1e4, max(100 * shared.max(), 1))
+    style.log_scale(ax, in_view)
+    explain_series(ax, names, None)
+    return ax
+
+
+def annuity_by_percentile(
+    cohort: Any, age: float = 65, interest: Any = 0.03, *, ax: Axes | None = None, **terms: Any
+) -> Axes:
+    """Plot an annuity's value from the strongest survivors to the frailest, and the single price.
+
+    Parameters
+    ----------
+    cohort : FrailtyModel, or a list or mapping of them
+        For one, the gains and losses under a single price are shaded; their areas are equal.
+    age : float
+        Exact age now.
+    interest : float, Series or callable
+        As in `glmort.annuity`.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+    **terms
+        stepped, timing, deferred and so on, as in `glmort.frailty.annuities`.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from glmort import frailty, laws
+    >>> from matplotlib.figure import Figure
+    >>> cohort = frailty.FrailtyModel(laws.Gompertz(beta=1e-5, p=0.11), frailty.Gamma(0.2))
+    >>> annuity_by_percentile(cohort, 65, 0.03, ax=Figure().subplots()).lines[1].get_label()
+    'Single price, 13.94'
+    """
+    names, cohorts = zip(*labelled(cohort), strict=True)
+    valuers = [valuer(each, age, interest, **terms) for each in cohorts]
+    if isinstance(cohort, list | tuple):
+        names = tuple(f"{c.frailty.name}, variance {c.frailty.variance:.3g}" for c in cohorts)
+    ranks = 50 - 49.5 * np.cos(np.linspace(0, np.pi, 61))
+    lines = [
+        np.array([value(z) for z in each.frailty_at(age).ppf(ranks / 100)])
+        for each, value in zip(cohorts, valuers, strict=True)
+    ]
+    prices, alone = [value(None) for value in valuers], isinstance(cohort, FrailtyModel)
+    xlabel = f"Percentile of frailty at age {age:g} (0 strongest, 100 frailest)"
+    ax = prepared(ax, xlabel, "Value of 1 a year")
+    looks = series_styles(len(lines))
+    for name, values, look in zip(names, lines, looks, strict=True):
+        ax.plot(ranks, values, linewidth=1.6, label="Own value" if alone else name, **look)
+    if np.ptp(prices) < 5e-3:
+        ax.axhline(prices[0], color=INK, linewidth=0.8, label=f"Single price, {prices[0]:.2f}")
+    else:
+        for price, look in zip(prices, looks, strict=True):
+            ax.axhline(price, linewidth=0.7, **look)
+        ax.plot([], [], color=INK, linewidth=0.7, label="Single prices")
+    if alone:
+        gains: dict[str, Any] = {"color": BLUE, "label": "Gain"}
+        losses: dict[str, Any] = {"color": ORANGE, "label": "Loss", "hatch": "////"}
+        for side, look in ((np.maximum, gains), (np.minimum, losses)):
+            ax.fill_between(ranks, side(lines[0], prices[0]), prices[0], alpha=0.2, lw=0, **look)
+    ax.set_xlim(0, 100)
+    explain_series(ax, names, None)
+    return ax
