@@ -126,7 +126,7 @@ def annuities_by_state(
 
 def compare_with_frailty(
     model: Any,
-    frailty: Any,
+    frailty: FrailtyModel,
     age: float,
     interest: Interest,
     *,
@@ -140,8 +140,7 @@ def compare_with_frailty(
 
     Parameters
     ----------
-    frailty : FrailtyModel
-        Or a fit that has one as its ``model``.
+    frailty : FrailtyModel or FrailtyFit
     model, age, interest, percentiles, timing, deferred, to_age, frequency
         As in `annuities_by_state`.
 
@@ -160,8 +159,7 @@ def compare_with_frailty(
     >>> table[["markov_annuity", "frailty_annuity"]].round(1).to_numpy().tolist()
     [[18.3, 16.4]]
     """
-    cohort = getattr(frailty, "model", frailty)
-    if not isinstance(cohort, FrailtyModel):
+    if not isinstance(frailty, FrailtyModel):
         raise ModelError(
             f"Give a FrailtyModel or its fit to compare, not {type(frailty).__name__}."
         )
@@ -172,9 +170,9 @@ def compare_with_frailty(
         "frequency": frequency,
     }
     table = annuities_by_state(model, age, interest, percentiles=percentiles, **terms)
-    table["frailty"] = cohort.frailty_at(age).ppf(table["percentile"].to_numpy() / 100)
+    table["frailty"] = frailty.frailty_at(age).ppf(table["percentile"].to_numpy() / 100)
     basis = Basis(age, interest, **terms)
-    values = pd.DataFrame([basis.values(cohort.individual(z)) for z in table["frailty"]])
+    values = pd.DataFrame([basis.values(frailty.individual(z)) for z in table["frailty"]])
     for name in values:
         table[f"markov_{name}"], table[f"frailty_{name}"] = table.pop(name), values[name]
     return table

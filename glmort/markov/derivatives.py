@@ -7,35 +7,48 @@ extra block of the step matrix gives the derivatives for all the states at once.
 """
 
 import numpy as np
+from scipy import special
 
 from glmort._types import Array
 from glmort.markov import steps
 
-# With no rate above steps.SHORT / 2, these terms leave an error below rounding.
-_TERMS = 14
+# With no rate above steps.SHORT, these powers leave an error below rounding.
+_POWERS = np.arange(18)
+_EXPONENTIAL = 1 / special.factorial(_POWERS)
+_CONVOLUTION = 1 / special.factorial(_POWERS[:, None] + _POWERS + 1)
 
 
-def _step_matrix(onward: Array, leaving: Array) -> Array:
-    """Return, side by side, what one unit of time adds to each state and to each y."""
+def _short_step(onward: Array, leaving: Array) -> tuple[Array, Array]:
+    """Sum the Taylor series on the band of states that it reaches, indexed by moves and start."""
     size = len(leaving)
-    doublings = steps.halvings(2 * leaving.max())
+    reached = _POWERS[:, None] + np.arange(size)
+    inside, states = reached < size, np.minimum(reached, size - 1)
+    staying, moving = -leaving[states], onward[states]
+    powers = np.zeros((len(_POWERS), *reached.shape))
+    powers[0, 0] = 1
+    for order in _POWERS[1:]:
+        last = powers[order - 1, :order]
+        powers[order, :order] = last * staying[:order]
+        powers[order, 1 : order + 1] += last * moving[:order]
+    beyond = np.tri(len(_POWERS)).T @ powers
+    decays = _CONVOLUTION @ np.vander(-leaving, len(_POWERS), increasing=True).T
+    band = np.nonzero(inside)[1], reached[inside]
+    moves, lost = np.zeros((size, size)), np.tril(beyond[:, 0].T @ decays)
+    moves[band] = np.tensordot(_EXPONENTIAL, powers, 1)[inside]
+    lost[band] = np.einsum("pms,pms->ms", beyond, decays[:, states])[inside]
+    return moves, lost
+
+
+def _step(onward: Array, leaving: Array) -> tuple[Array, Array]:
+    """Return what one unit of time from each state (rows) adds to each state, and to each y."""
+    doublings = steps.halvings(leaving.max())
     span = 0.5**doublings
-    beyond, diagonal = np.tri(size), np.arange(size)
-    matrix, decay = np.eye(size, 2 * size), np.ones(size)
-    for order in range(_TERMS, 0, -1):
-        part = span / order
-        arriving = (part * onward[:-1, None]) * matrix[1:]
-        matrix *= -part * leaving[:, None]
-        matrix[:-1] += arriving
-        matrix[:, size:] += beyond * (part * decay)
-        matrix[diagonal, diagonal] += 1
-        decay = 1 - part * leaving * decay
+    moves, lost = _short_step(span * onward, span * leaving)
+    lost *= span
     for _ in range(doublings):
-        carried = matrix[:, size:] * np.exp(-span * leaving)
-        matrix = matrix[:, :size] @ matrix
-        matrix[:, size:] += carried
+        moves, lost = moves @ moves, moves @ lost + lost * np.exp(-span * leaving)
         span *= 2
-    return matrix
+    return moves, lost
 
 
 def survival_slopes(onward: Array, death: Array, count: int) -> tuple[Array, Array, Array]:
@@ -44,13 +57,12 @@ def survival_slopes(onward: Array, death: Array, count: int) -> tuple[Array, Arr
     The derivatives are in each state's onward rate, which must be above 0, and its death rate.
     """
     size, leaving = len(death), onward + death
-    matrix, decay = _step_matrix(onward, leaving), np.exp(-leaving)
-    moves = np.ascontiguousarray(matrix[:, :size])
+    (moves, lost_in_step), decay = _step(onward, leaving), np.exp(-leaving)
     alive = np.zeros((count + 1, size))
     alive[0, 0] = 1
     for time in range(count):
         np.dot(alive[time], moves, out=alive[time + 1])
-    lost = np.vstack([np.zeros(size), alive[:-1] @ matrix[:, size:]])
+    lost = np.vstack([np.zeros(size), alive[:-1] @ lost_in_step])
     for time in range(1, count):
         lost[time + 1] += lost[time] * decay
     beyond = alive[:, ::-1].cumsum(axis=1)[:, ::-1]

@@ -198,6 +198,13 @@ def search(objective: Objective, limits: Limits, start: Mapping[str, Any]) -> Ar
             "No start gives rates from 0 up under which anyone lives through these ages. Check the"
             " fixed values, the bounds and any start."
         )
+    if limits.free[0] and best.point[0] in (low[0], high[0]):
+        # The loss often has a second minimum in the rate, so a bound stands only if that is worse.
+        other = limits.high[0] if best.point[0] == low[0] else limits.low[0]
+        if 0 < other < math.inf:
+            kept = dict(zip(limits.names[3:], limits.from_point(best.point)[0][3:], strict=True))
+            again = run(limits.to_point(_rough(objective, limits, kept, other, ())))
+            best = min(best, again, key=lambda end: end.loss)
     for _ in range(_ROUNDS):
         if best.converged:
             break
