@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +37,8 @@ class CellRule:
 class Cells:
     """Pooled cells, in order of group, covariates and age."""
 
-    frame: pd.DataFrame
+    #: Arrays, or Series for the covariates. A frame takes longer to build than a small fit.
+    columns: dict[str, Any]
     #: Group g is ``frame[edges[g]:edges[g + 1]]``.
     edges: Array
     #: Why a group cannot be fitted.
@@ -43,10 +46,21 @@ class Cells:
     row_counts: dict[str, int]
     notes: list[str]
 
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """Age, deaths, exposure, the covariates and width."""
+        return pd.DataFrame(self.columns)
 
-def _left_out(frame: pd.DataFrame, rule: CellRule) -> dict[str, Array]:
-    age, width = frame["age"].to_numpy(), frame["width"].to_numpy()
-    deaths, exposure = frame["deaths"].to_numpy(), frame["exposure"].to_numpy()
+
+class _Rows(NamedTuple):
+    age: Array
+    deaths: Array
+    exposure: Array
+    width: Array
+
+
+def _left_out(given: _Rows, rule: CellRule) -> dict[str, Array]:
+    age, deaths, exposure, width = given
     low, high = rule.ages or (-np.inf, np.inf)
     is_open = np.isinf(width)
     last = np.where(is_open, age, age + np.maximum(width - 1, 0))
@@ -57,24 +71,23 @@ def _left_out(frame: pd.DataFrame, rule: CellRule) -> dict[str, Array]:
         "partly_outside_ages": (age < low) | (last > high),
         "empty": nothing | (np.isnan(deaths) & np.isnan(exposure)),
     }
-    taken = np.zeros(len(frame), dtype=bool)
+    taken = np.zeros(len(age), dtype=bool)
     for rows in reasons.values():
         rows &= ~taken
         taken |= rows
     return reasons
 
 
-def _converted(experience: Experience, rule: CellRule) -> Array:
-    frame = experience._frame
-    if experience.exposure == rule.exposure:
-        return frame["exposure"].to_numpy()
-    half = 0.5 if rule.exposure == "initial" else -0.5
-    return (frame["exposure"] + half * frame["deaths"]).to_numpy()
+def _converted(given: _Rows, kind: str, rule: CellRule) -> Array:
+    if kind == rule.exposure:
+        return given.exposure
+    return given.exposure + (0.5 if rule.exposure == "initial" else -0.5) * given.deaths
 
 
-def _row_faults(experience: Experience, rule: CellRule, exposure: Array) -> dict[str, Array]:
-    frame = experience._frame
-    deaths, given = frame["deaths"].to_numpy(), frame["exposure"].to_numpy()
+def _row_faults(
+    frame: pd.DataFrame, rows: _Rows, rule: CellRule, exposure: Array
+) -> dict[str, Array]:
+    deaths, given = rows.deaths, rows.exposure
     faults = {
         "the count of deaths is missing": np.isnan(deaths),
         "the exposure is missing": np.isnan(given),
@@ -90,18 +103,17 @@ def _row_faults(experience: Experience, rule: CellRule, exposure: Array) -> dict
     }
 
 
-def _codes(frame: pd.DataFrame, names: Sequence[str]) -> list[Array]:
-    """Return integers that sort as each column does."""
-    return [pd.factorize(frame[name], sort=True)[0] for name in names]
+def _codes(frame: pd.DataFrame, names: Sequence[str], rows: Array) -> list[Array]:
+    """Return integers that sort as each column does in these rows."""
+    return [pd.factorize(frame[name].iloc[rows], sort=True)[0] for name in names]
 
 
-def _overlapping(experience: Experience, rows: Array) -> Array:
+def _overlapping(experience: Experience, given: _Rows, rows: Array) -> Array:
     """Return rows whose ages overlap another band's with the same covariates."""
-    frame = experience._frame.iloc[rows]
-    age, width = frame["age"].to_numpy(), frame["width"].to_numpy()
+    age, width = given.age[rows], given.width[rows]
     if (width == 1).all():
         return rows[:0]
-    codes = _codes(frame, experience.covariates)
+    codes = _codes(experience._frame, experience.covariates, rows)
     order = np.lexsort([width, age, *codes])
     age, width = age[order], width[order]
     clash = (age[1:] < (age + width)[:-1] - 1e-9) & (
@@ -149,33 +161,35 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
     """Pool an experience into cells; `group` numbers each row's group from 0."""
     frame = experience._frame
     group = np.zeros(len(frame), dtype=int) if group is None else group
-    left_out = _left_out(frame, rule)
+    given = _Rows(*(frame[name].to_numpy() for name in _Rows._fields))
+    left_out = _left_out(given, rule)
     used = ~np.any(list(left_out.values()), axis=0)
-    exposure = _converted(experience, rule)
+    exposure = _converted(given, experience.exposure, rule)
     faults: dict[int, str] = {}
 
     def blame(rows: Array, fault: str, advice: str) -> None:
+        if not rows.size:
+            return
         groups, firsts, counts = np.unique(group[rows], return_index=True, return_counts=True)
         for number, row, count in zip(groups.tolist(), rows[firsts], counts, strict=True):
             if number not in faults:
                 more = f", as in {counted(count - 1, 'more row')}" if count > 1 else ""
-                figures = "deaths {:g}, exposure {:g}".format(
-                    *frame[["deaths", "exposure"]].iloc[row]
-                )
+                figures = f"deaths {given.deaths[row]:g}, exposure {given.exposure[row]:g}"
                 faults[number] = (
                     f"{experience._describe_row(row)}: {fault} ({figures}){more}. {advice}"
                 )
 
-    for fault, bad in _row_faults(experience, rule, exposure).items():
-        blame(np.flatnonzero(bad & used), fault, "Correct the row, or fit ages that leave it out.")
+    for fault, bad in _row_faults(frame, given, rule, exposure).items():
+        blame((bad & used).nonzero()[0], fault, "Correct the row, or fit ages that leave it out.")
     rows = np.flatnonzero(used)
     overlap = "its ages overlap another row's, so lives would count twice"
-    blame(_overlapping(experience, rows), overlap, "Keep one set of age bands.")
+    blame(_overlapping(experience, given, rows), overlap, "Keep one set of age bands.")
 
-    keys = [group[rows], *_codes(frame.iloc[rows], [*rule.covariates, "age", "width"])]
+    keys = [group[rows], *_codes(frame, rule.covariates, rows), given.age[rows], given.width[rows]]
     order = np.lexsort(keys[::-1])
     rows = rows[order]
-    same_cell = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
+    ordered = [key[order] for key in keys]
+    same_cell = np.all([key[1:] == key[:-1] for key in ordered], axis=0)
     firsts = np.flatnonzero(np.concatenate([[True], ~same_cell])[: len(rows)])
     unused = [name for name in experience.covariates if name not in rule.covariates]
     pooled = _pooled_over(frame, unused, rows, same_cell)
@@ -184,23 +198,26 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
             margins, "it is a total, which would be added to its parts", f"Select on {label(name)}."
         )
 
-    cells = frame[["age", "deaths", "exposure", *rule.covariates, "width"]].iloc[rows[firsts]]
-    cells = cells.reset_index(drop=True).assign(
-        deaths=np.add.reduceat(frame["deaths"].to_numpy()[rows], firsts),
-        exposure=np.add.reduceat(exposure[rows], firsts),
-    )
-    edges = np.searchsorted(group[rows[firsts]], np.arange(group.max() + 2))
-    for number in np.flatnonzero(np.diff(edges) == 0).tolist():
+    leading = rows[firsts]
+    cells = {
+        "age": given.age[leading],
+        "deaths": np.add.reduceat(given.deaths[rows], firsts),
+        "exposure": np.add.reduceat(exposure[rows], firsts),
+        **{name: frame[name].iloc[leading].reset_index(drop=True) for name in rule.covariates},
+        "width": given.width[leading],
+    }
+    edges = group[leading].searchsorted(np.arange(group.max() + 2))
+    for number in np.flatnonzero(edges[1:] == edges[:-1]).tolist():
         ages = f" at ages {rule.ages[0]:g} to {rule.ages[1]:g}" if rule.ages else ""
         faults[number] = (
             f"There are no rows with exposure{ages} to fit. Check the ages and selection."
         )
 
     notes = _notes(experience, rule, left_out)
-    if len(cells) < len(rows):
+    if len(leading) < len(rows):
         over = f"over {listed(pooled)}" if pooled else "where rows repeat an age"
         notes.append(
-            f"Summed {counted(len(rows), 'row')} into {counted(len(cells), 'cell')}, {over}."
+            f"Summed {counted(len(rows), 'row')} into {counted(len(leading), 'cell')}, {over}."
         )
-    counts = {reason: int(rows.sum()) for reason, rows in left_out.items()}
+    counts = {reason: int(np.count_nonzero(rows)) for reason, rows in left_out.items()}
     return Cells(cells, edges, faults, {"given": len(frame), **counts, "used": len(rows)}, notes)

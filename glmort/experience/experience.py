@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -37,8 +38,6 @@ class Experience:
     ----------
     exposure, age_basis : str
         The conventions.
-    rejected : DataFrame
-        The impossible records that `glmort.read_records` left out, each with its reason.
 
     Examples
     --------
@@ -67,13 +66,17 @@ class Experience:
         self._origin = _origin or Origin()
         self._frame = standardise(frame, self._origin, fractions_allowed=age_basis is not None)
         self._rates_only = has_rates_only(self._frame)
-        self.rejected = pd.DataFrame({"reason": []})
+
+    @cached_property
+    def rejected(self) -> pd.DataFrame:
+        """The impossible records that `glmort.read_records` left out, each with its reason."""
+        return pd.DataFrame({"reason": []})
 
     @property
     def covariates(self) -> list[str]:
         """The names of the columns other than age, deaths, exposure and width."""
         figures = (*STANDARD, "rate") if self._rates_only else STANDARD
-        return [name for name in self._frame if name not in figures]
+        return [name for name in self._frame.columns.tolist() if name not in figures]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -246,7 +249,8 @@ class Experience:
         self._frame, self._origin = state["frame"], Origin(**state["origin"])
         self.exposure, self.age_basis = state["exposure"], state["age_basis"]
         self._rates_only = has_rates_only(self._frame)
-        self.rejected = state.get("rejected", pd.DataFrame({"reason": []}))
+        if "rejected" in state:
+            self.rejected = state["rejected"]
 
 
 def check_format(state: dict[str, Any]) -> None:

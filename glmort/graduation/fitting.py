@@ -43,8 +43,8 @@ class Fitter:
 
     def __init__(self, model: Model, cells: Cells, errors: dict[int, GlmortError]) -> None:
         self.model, self.cells, self.errors = model, cells, errors
-        self._columns = {name: column.to_numpy() for name, column in cells.frame.items()}
-        self._starts, self._exact_age = model.starts(cells.frame), model.middles(cells.frame)
+        self._columns = {name: np.asarray(column) for name, column in cells.columns.items()}
+        self._starts, self._exact_age = model.starts(cells.columns), model.middles(cells.columns)
         self._designs: dict[int, Design] = {}
         if model.method.loss:
             self._refuse_unusable_cells()

@@ -28,6 +28,8 @@ _RESULT_COLUMNS = {"expected", "residuals", "pearson_residuals", "leverage", "co
 _RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
 _FIRST_GUESS_AT_OPEN_WIDTH = 5.0
 
+Columns = pd.DataFrame | Mapping[str, Any]
+
 
 def _age_range(ages: Any) -> tuple[float, float] | None:
     if ages is None:
@@ -147,13 +149,13 @@ class Model:
         """Fit every table, with profile intervals if `alpha` is given."""
         return fit_tables(tables, alpha)
 
-    def starts(self, cells: pd.DataFrame) -> Array:
+    def starts(self, cells: Columns) -> Array:
         """Return the exact age at which each cell begins."""
-        return cells["age"].to_numpy() + AGE_BASES[self.age_basis]
+        return np.asarray(cells["age"]) + AGE_BASES[self.age_basis]
 
-    def middles(self, cells: pd.DataFrame) -> Array:
+    def middles(self, cells: Columns) -> Array:
         """Return the exact age of each single year, and a first guess at each wider band's."""
-        width = cells["width"].to_numpy()
+        width = np.asarray(cells["width"])
         return self.starts(cells) + np.where(np.isinf(width), _FIRST_GUESS_AT_OPEN_WIDTH, width) / 2
 
     def design(self, cells: pd.DataFrame) -> Design:
@@ -198,6 +200,8 @@ class Model:
 
     def completed(self, values: Array, root: Array, columns: Sequence[str]) -> tuple[Array, Array]:
         """Put the fixed coefficients back among the engine's estimates."""
+        if not self.held:
+            return values, root
         links = len(self.link.parameters)
         free = np.array([True] * links + [name not in self.held for name in columns])
         known = [0.0] * links + [self.held.get(name, 0.0) for name in columns]
@@ -245,7 +249,7 @@ class Model:
         marks = np.zeros((len(values), len(self.link.parameters)), dtype=bool)
         for index in self.free_links:
             parameter = self.link.parameters[index]
-            marks[:, index] = np.isin(values[:, index], [parameter.lower, parameter.upper])
+            marks[:, index] = (values[:, index] == parameter.lower) | (values[:, index] == parameter.upper)
         return marks
 
     def hazard(self, values: Array, matrix: Array) -> Array:

@@ -109,7 +109,7 @@ class Graduation:
     def llf(self) -> float:
         """The log-likelihood of the counts, with its constants."""
         solution, likelihood = self._solution, self._solution.model.likelihood
-        deaths, exposure = (solution.cells[name].to_numpy() for name in ("deaths", "exposure"))
+        deaths, exposure = solution.counts
         mean = likelihood.moments(solution.hazard)[0]
         return (
             np.nan

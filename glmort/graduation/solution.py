@@ -1,5 +1,6 @@
 """One fitted table: its cells and estimates, and the arrays that follow from them."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -26,7 +27,7 @@ class Solution:
     """The state behind a `Graduation`. Its `estimates` hold one table."""
 
     model: Model
-    cells: pd.DataFrame
+    columns: Mapping[str, Any]
     exact_age: Array
     estimates: Estimates
     origin: Origin
@@ -39,8 +40,8 @@ class Solution:
         """Take one table out of a batch; `experience` and `cells` are that table's alone."""
         estimates = Estimates(*(part[row : row + 1].copy() for part in batch.estimates))
         origin = replace(experience._origin, notes=(*experience.notes, *cells.notes))
-        exact_age = batch.exact_age[row, : len(cells.frame)].copy()
-        return cls(model, cells.frame, exact_age, estimates, origin, cells.row_counts)
+        exact_age = batch.exact_age[row, : cells.edges[-1]].copy()
+        return cls(model, cells.columns, exact_age, estimates, origin, cells.row_counts)
 
     def state(self) -> dict[str, Any]:
         """Return plain data to pickle, so that a pickle outlives changes to the classes."""
@@ -60,12 +61,22 @@ class Solution:
         check_format(state)
         return cls(
             make_model(**state["options"]),
-            state["cells"],
+            dict(state["cells"].items()),
             state["exact_age"],
             Estimates(**state["estimates"]),
             Origin(**state["origin"]),
             state["row_counts"],
         )
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """Age, deaths, exposure, the covariates and width."""
+        return pd.DataFrame(self.columns)
+
+    @property
+    def counts(self) -> tuple[Array, Array]:
+        """Each cell's deaths and exposure."""
+        return np.asarray(self.columns["deaths"]), np.asarray(self.columns["exposure"])
 
     @property
     def values(self) -> Array:
@@ -80,20 +91,19 @@ class Solution:
     @property
     def parameters(self) -> float:
         """How many parameters were estimated; for smoothing, the effective number."""
-        return len(self.cells) - self.estimates.df_resid[0].item()
+        return len(self.exact_age) - self.estimates.df_resid[0].item()
 
     @property
     def deviance(self) -> float:
         """The deviance of the counts, whatever was minimised."""
         if not self.model.method.loss:
             return float(self.estimates.deviance[0])
-        deaths, exposure = (self.cells[name].to_numpy() for name in ("deaths", "exposure"))
-        return float(self.model.deviance(self.values, self.matrix, deaths, exposure))
+        return float(self.model.deviance(self.values, self.matrix, *self.counts))
 
     @cached_property
     def design(self) -> Design:
         """The design, with the levels and knots of these cells."""
-        return self.model.design(self.cells)
+        return self.model.line if self.model.one_design else self.model.design(self.cells)
 
     @cached_property
     def matrix(self) -> Array:
@@ -109,7 +119,7 @@ class Solution:
     @cached_property
     def table(self) -> Tables:
         """The engine's input."""
-        deaths, exposure = (self.cells[name].to_numpy()[None] for name in ("deaths", "exposure"))
+        deaths, exposure = (count[None] for count in self.counts)
         return self.model.tables(deaths, exposure, self.matrix[None], self.design.columns)
 
     @cached_property
