@@ -83,12 +83,16 @@ def baseline(plain, frame, ours):
     time, theirs = seconds(lambda: pd.Series({n: plain(table) for n, table in groups.items()}))
     excess = (ours[theirs.index] - theirs) / (theirs + 1000)
     if not (excess < 1e-6).all():
-        sys.exit(f"The baseline has a lower deviance on tables {list(theirs.index[~(excess < 1e-6)])}")
+        sys.exit(
+            f"The baseline has a lower deviance on tables {list(theirs.index[~(excess < 1e-6)])}"
+        )
     return time / len(groups)
 
 
 def faster(work, ours, theirs):
-    row(work, f"{1e3 * ours:.3g} ms", f"{1e3 * theirs:.3g} ms", f"{theirs / ours:.3g} times as fast")
+    row(
+        work, f"{1e3 * ours:.3g} ms", f"{1e3 * theirs:.3g} ms", f"{theirs / ours:.3g} times as fast"
+    )
 
 
 def in_batch(law, plain, ages, every, baseline_every):

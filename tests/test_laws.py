@@ -54,7 +54,7 @@ def test_every_law(name, factors, age, t):
     assert law.cumulative_hazard(t, age) == pytest.approx(quadrature(law, t, age), rel=1e-8)
     assert law.q(age, t) == pytest.approx(1 - law.survival(t, age), abs=1e-15)
 
-    slopes = family(name).gradient(ages - 0.5 * family(name).stepped, *params.values())
+    _, slopes = family(name).with_slopes(ages - 0.5 * family(name).stepped, *params.values())
     for (parameter, value), slope in zip(params.items(), slopes, strict=True):
         up, down = (
             HAZARDS[name](ages, **{**params, parameter: value * (1 + side * 1e-6)})

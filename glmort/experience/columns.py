@@ -70,11 +70,14 @@ def _ages(
         stated = _numbers("width", columns["width"], origin)
         if (bad := np.flatnonzero(~(stated > 0) | ((width != 1) & (width != stated)))).size:
             raise DataError(
-                f"{origin.place(written.index[bad[0]])}: width {stated[bad[0]]:g} does not suit age "
-                f"{label(written.iloc[bad[0]])}. Give the years that the row covers."
+                f"{origin.place(written.index[bad[0]])}: width {stated[bad[0]]:g} does not suit age"
+                f" {label(written.iloc[bad[0]])}. Give the years that the row covers."
             )
         return age, stated
-    if not fractions_allowed and (bad := np.flatnonzero((age != np.floor(age)) & (width == 1))).size:
+    if (
+        not fractions_allowed
+        and (bad := np.flatnonzero((age != np.floor(age)) & (width == 1))).size
+    ):
         raise DataError(
             f"{origin.place(written.index[bad[0]])}: age {age[bad[0]]:g} is not a whole number. If "
             "it is the middle of its year, set the age basis to 'nearest'; if the start, to 'last'."

@@ -12,44 +12,44 @@ _STALLED_ROUNDS = 12
 
 
 def damped_descent(
-    problem: Problem, tables: Array, start: Array, free: Array, against: Array | None, rounds: int
-) -> tuple[Evaluation, Array]:
-    """Descend as `minimise` does. Damping keeps still what the data do not determine."""
-    state = problem.evaluate(tables, start.copy())
-    free = np.broadcast_to(free, start.shape)
-    damping, stalled = np.full(len(start), 1e-2), np.zeros(len(start), dtype=int)
-    settled = np.zeros(len(start), dtype=bool)
+    problem: Problem,
+    tables: Array,
+    state: Evaluation,
+    free: Array,
+    against: Array | None,
+    rounds: int,
+) -> Array:
+    """Move the states as `minimise` does, and return which of them settled.
+
+    Damping keeps still what the data do not determine.
+    """
+    damping, stalled = np.full(len(tables), 1e-2), np.zeros(len(tables), dtype=int)
+    settled, identity = np.zeros(len(tables), dtype=bool), np.eye(len(free))
     rows = np.flatnonzero(np.isfinite(state.deviance))
     for _ in range(rounds):
         here, these = state.take(rows), tables[rows]
+        bounds = problem.bounds.take(these, axis=1)
         size = np.abs(here.deviance) + 1e-6 * problem.size[these]
-        curvature = here.information + (damping[rows] * size)[:, None, None] * np.eye(
-            start.shape[1]
-        )
-        step = bounded_step(
-            problem, these, here, movable(problem, these, here, free[rows]), curvature
-        )
-        gain = np.vecdot(step, here.score)
-        enough = _TOLERANCE * size
+        curvature = here.information + (damping[rows] * size)[:, None, None] * identity
+        step, _ = bounded_step(here, bounds, movable(here, bounds, free), curvature)
+        gain, enough = np.vecdot(step, here.score), _TOLERANCE * size
         if against is not None:
-            enough = enough + 1e-3 * np.abs(here.deviance - against[rows])
+            enough += 1e-3 * np.abs(here.deviance - against[rows])
         done = (~(gain > enough) & (damping[rows] < 1e-6)) | (stalled[rows] >= _STALLED_ROUNDS)
         settled[rows[done]] = True
-        rows, these, before, step, gain, size = (
-            part[~done] for part in (rows, these, here.deviance, step, gain, size)
+        step /= np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
+        point = within_bounds(here.point + step, bounds, free)
+        rows, these, before, point, gain, size = (
+            part[~done] for part in (rows, these, here.deviance, point, gain, size)
         )
         if not rows.size:
             break
-        step /= np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1)[:, None]
-        trial = problem.evaluate(
-            these, within_bounds(problem, these, state.point[rows] + step, free[rows])
-        )
+        trial = problem.evaluate(these, point)
         fall, noise = before - trial.deviance, problem.noise(these, before)
         better = fall >= -noise
-        state.put(rows[better], trial.take(better))
-        as_promised = better & (fall + noise > 0.4 * gain)
-        factor = np.select([as_promised, better & (fall > 0.1 * gain), better], [0.1, 0.7, 2], 10)
-        damping[rows] = (damping[rows] * factor).clip(1e-16, 1e30)
+        state.put(rows, trial, better)
+        factor = np.where(fall + noise > 0.4 * gain, 0.1, np.where(fall > 0.1 * gain, 0.7, 2))
+        damping[rows] = (damping[rows] * np.where(better, factor, 10)).clip(1e-16, 1e30)
         slight = (fall < _STALLED * size + noise) & (gain < 1e3 * _STALLED * size)
         stalled[rows] = np.where(slight, stalled[rows] + 1, 0)
-    return state, settled
+    return settled

@@ -1,18 +1,20 @@
 """Fit a parameterised link to many tables at once. Arrays in, arrays out."""
 
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from glmort._types import Array
+from glmort.glm.algebra import inverse_root
 from glmort.glm.existence import orthogonalise, runaway_cells
 from glmort.glm.intervals import crossings
 from glmort.glm.law_link import LawLink
 from glmort.glm.likelihoods import Likelihood
 from glmort.glm.link import MortalityLink
-from glmort.glm.problem import Problem, of_tables, solve
+from glmort.glm.problem import Problem, of_tables
 from glmort.glm.search import Search, descend, search
 
 _MOST_RESTARTS = 4
@@ -57,10 +59,16 @@ class Estimates(NamedTuple):
     df_resid: Array
 
 
+@lru_cache(maxsize=1024)
+def _t_quantile(df: float, alpha: float) -> float:
+    return float(special.stdtrit(df, alpha / 2)) if df > 0 else np.nan
+
+
 def critical_value(alpha: float, df_resid: Array, overdispersed: bool) -> Array:
     """Return the rise in scaled deviance that bounds a profile interval."""
     if overdispersed:
-        return special.stdtrit(np.where(df_resid > 0, df_resid, np.nan), alpha / 2) ** 2
+        # The quantile is slow to find, and the tables of a batch share a few.
+        return np.array([_t_quantile(df, alpha) for df in df_resid.tolist()]) ** 2
     return np.full(np.shape(df_resid), special.ndtri(alpha / 2) ** 2)
 
 
@@ -81,24 +89,15 @@ def make_problem(tables: Tables, basis: Array, chosen: Array) -> Problem:
     )
 
 
-def inverse_root(information: Array, free: Array) -> Array:
-    """Return a square root of the inverse information in the free parameters."""
-    identity = np.broadcast_to(np.eye(len(free)), information.shape)
-    covariance = np.nan_to_num(solve(information, identity, free))
-    spread = np.sqrt(np.einsum("tii->ti", covariance))[:, :, None]
-    divisor = np.where(spread > 0, spread, 1)
-    sizes, axes = np.linalg.eigh(np.nan_to_num(covariance / divisor / divisor.mT))
-    return spread * axes * np.sqrt(sizes.clip(0))[:, None, :]
-
-
 def natural(
     problem: Problem, tables: Array, point: Array, root: Array, back: Array
 ) -> tuple[Array, Array]:
     """Convert working parameters, and the root of their covariance, to the model's own."""
     theta, links = problem.theta(tables, point), problem.links
-    values = np.column_stack([theta, (back @ point[:, links:, None])[:, :, 0]])
+    values = np.concatenate([theta, (back @ point[:, links:, None])[:, :, 0]], axis=1)
     for index, parameter in enumerate(problem.link.parameters):
-        values[:, index] = problem.link._values.get(parameter.name, values[:, index])
+        if parameter.name in problem.link._values:
+            values[:, index] = problem.link._values[parameter.name]
     stretched = problem.stretch(tables, point)[:, :, None] * root[:, :links]
     return values, np.concatenate([stretched, back @ root[:, links:]], axis=1)
 
@@ -119,17 +118,19 @@ def _profile_intervals(
         ends = np.repeat(best.point[:, : problem.links, None], 2, axis=2)
         restarted = False
         for index in np.flatnonzero(problem.free[: problem.links]):
-            ends[:, index], lowest, deviance = crossings(found, int(index), gap)
+            ends[:, index], lowest = crossings(found, int(index), gap)
             margin = 1e-8 * np.abs(best.deviance) + 10 * problem.noise(tables, best.deviance)
-            beaten = np.flatnonzero(found.settled & (deviance < best.deviance - margin))
+            beaten = np.flatnonzero(found.settled & (lowest.deviance < best.deviance - margin))
             # A law's intervals are found after its fit is reported, so that fit must stand.
             if beaten.size and not problem.is_law:
-                state, settled = descend(problem, beaten, lowest[beaten])
+                state = lowest.take(beaten)
+                settled = descend(problem, beaten, state)
                 best.put(beaten, state)
                 found.settled[beaten], restarted = settled & bool(restarts_left), True
         if not restarted:
             break
-    return scale, np.stack([problem.theta(tables, ends[:, :, end]) for end in (0, 1)], axis=2)
+    both = problem.theta(tables.repeat(2), ends.mT.reshape(2 * len(tables), problem.links))
+    return scale, both.reshape(len(tables), 2, problem.links).mT
 
 
 def _screen(tables: Tables, basis: Array, aliased: Array, df_resid: Array) -> tuple[Array, Array]:
@@ -137,7 +138,7 @@ def _screen(tables: Tables, basis: Array, aliased: Array, df_resid: Array) -> tu
     runaway = runaway_cells(basis, _rates(tables), tables.exposure, tables.likelihood.ceiling)
     faults = {
         Outcome.TOO_FEW_CELLS: df_resid < 0,
-        Outcome.ALIASED: np.broadcast_to(aliased >= 0, df_resid.shape),
+        Outcome.ALIASED: aliased >= 0,
         Outcome.NO_DEATHS: ~tables.deaths.any(axis=1),
         Outcome.SEPARATED: runaway.any(axis=1),
     }
@@ -146,8 +147,10 @@ def _screen(tables: Tables, basis: Array, aliased: Array, df_resid: Array) -> tu
         faults[Outcome.UNSETTLED] = lone & (
             len(tables.link.parameters) - len(tables.link._values) > 1
         )
-    outcome = np.select(list(faults.values()), list(faults), Outcome.FITTED)
-    return outcome, np.where(outcome == Outcome.ALIASED, aliased, runaway.argmax(axis=1))
+    outcome = np.zeros(len(df_resid), dtype=int)
+    for fault, marks in reversed(faults.items()):  # The first that applies is given.
+        outcome = np.where(marks, fault.value, outcome)
+    return outcome, np.where(outcome == Outcome.ALIASED.value, aliased, runaway.argmax(axis=1))
 
 
 @np.errstate(all="ignore")  # Trial points overflow; they get infinite deviance and are refused.
@@ -161,7 +164,7 @@ def fit_tables(tables: Tables, alpha: float | None = 0.05) -> Estimates:
     shapes = [(size,), (size, size), (links, 2), (), ()]
     results = [np.full((count, *shape), np.nan) for shape in shapes]
 
-    chosen = np.flatnonzero(outcome == Outcome.FITTED)
+    chosen = (outcome == Outcome.FITTED.value).nonzero()[0]
     if chosen.size:
         found = search(make_problem(tables, basis, chosen))
         problem, best = found.problem, found.best
@@ -169,10 +172,12 @@ def fit_tables(tables: Tables, alpha: float | None = 0.05) -> Estimates:
         root = inverse_root(best.information, problem.free)
         rows = np.arange(len(chosen))
         values, root = natural(problem, rows, best.point, root, of_tables(back, chosen))
-        parts = (values, root, intervals, best.deviance.clip(0), scale)
+        parts = (values, root, intervals, np.maximum(best.deviance, 0), scale)
+        failed = chosen[~found.settled]
         for result, part in zip(results, parts, strict=True):
-            result[chosen[found.settled]] = part[found.settled]
-        outcome[chosen[~found.settled]] = Outcome.UNSETTLED
-        outcome[chosen[np.isinf(best.deviance)]] = Outcome.UNDEFINED
+            result[chosen], result[failed] = part, np.nan
+        if failed.size:
+            undefined = np.isinf(best.deviance[~found.settled])
+            outcome[failed] = np.where(undefined, Outcome.UNDEFINED, Outcome.UNSETTLED)
     values, root, intervals, deviance, scale = results
     return Estimates(outcome, culprit, values, root, intervals, deviance, scale, df_resid)

@@ -18,15 +18,15 @@ def orthogonalise(design: Array) -> tuple[Array, Array, Array]:
     count, cells, size = design.shape
     if size == 0:
         return design.mT, np.empty((count, 0, 0)), np.full(count, -1)
-    if cells < size:
-        design = np.pad(design, ((0, 0), (0, size - cells), (0, 0)))
-    basis, triangle = np.linalg.qr(design)
-    new = np.abs(np.einsum("tii->ti", triangle))
-    aliased = ~(new > _RANK_TOLERANCE * np.linalg.norm(triangle, axis=1))
-    triangle[aliased.any(axis=1)] = np.eye(size)
-    basis = np.multiply(basis[:, :cells].mT, np.sqrt(cells), order="C")
-    first = np.where(aliased.any(axis=1), aliased.argmax(axis=1), -1)
-    return basis, np.linalg.inv(triangle) * np.sqrt(cells), first
+    tall = design if cells >= size else np.pad(design, ((0, 0), (0, size - cells), (0, 0)))
+    triangle = np.linalg.qr(tall, mode="r")
+    new, whole = triangle.diagonal(0, 1, 2) ** 2, np.vecdot(triangle, triangle, axis=1)
+    aliased, first = ~(new > _RANK_TOLERANCE**2 * whole), np.full(count, -1)
+    if np.count_nonzero(aliased):
+        faulty = aliased.any(axis=1)
+        triangle[faulty], first[faulty] = np.eye(size), aliased[faulty].argmax(axis=1)
+    back = np.linalg.inv(triangle) * cells**0.5
+    return back.mT @ design.mT, back, first
 
 
 def runaway_cells(basis: Array, rate: Array, exposure: Array, ceiling: float) -> Array:
@@ -36,9 +36,9 @@ def runaway_cells(basis: Array, rate: Array, exposure: Array, ceiling: float) ->
     """
     runaway = np.zeros(rate.shape, dtype=bool)
     extreme = (exposure > 0) & ((rate == 0) | (rate == ceiling))
-    suspects = np.flatnonzero(extreme.any(axis=1))
-    if not (suspects.size and basis.shape[1]):
+    if not (np.count_nonzero(extreme) and basis.shape[1]):
         return runaway
+    suspects = np.flatnonzero(extreme.any(axis=1))
     anchoring = (exposure > 0) & ~extreme
     anchored = of_tables(basis, suspects) * anchoring[suspects, None, :]
     products = anchored @ anchored.mT / rate.shape[1]

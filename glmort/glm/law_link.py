@@ -16,6 +16,11 @@ from glmort.laws.family import Family
 _SCATTER, _KEPT_FROM_SCATTER = 2048, 24
 
 
+def _valid(hazard: Array, age: Array) -> Array:
+    # A formula that does not use the age still has a value at each.
+    return np.where(hazard >= np.zeros(np.shape(age)), hazard, np.nan)
+
+
 class LawLink(MortalityLink):
     """Every parameter of the law is a parameter of the link."""
 
@@ -27,12 +32,12 @@ class LawLink(MortalityLink):
     def hazard(self, eta: Array, *theta: Any) -> Array:
         """Return the hazard at age `eta`: NaN where the formula is negative."""
         with np.errstate(all="ignore"):
-            hazard = self.family.formula(eta, *theta) + np.zeros_like(eta)
-        return np.where(hazard >= 0, hazard, np.nan)
+            return _valid(self.family.formula(eta, *theta), eta)
 
     def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         with np.errstate(all="ignore"):
-            return self.hazard(eta, *theta), np.zeros_like(eta), self.family.gradient(eta, *theta)
+            hazard, slopes = self.family.with_slopes(eta, *theta)
+        return _valid(hazard, eta), np.zeros(eta.shape), slopes
 
     def _scatter(self, age: Array, rate: Array) -> Array:
         """Return the closest of many points, spread over sizes and signs within the bounds."""

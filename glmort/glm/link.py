@@ -72,6 +72,10 @@ class Parameter:
         with np.errstate(divide="ignore"):
             return 1 / value if self.reciprocal else value
 
+    def _shown_ends(self, ends: Array) -> Array:
+        """Convert intervals, whose last axis is low and high, to the reported scale."""
+        return self._shown(ends[..., ::-1] if self.reciprocal else ends)
+
     def _checked(self, name: str, given: Any) -> float:
         """Return the value that the link works with, given either of the parameter's names."""
         try:
@@ -207,7 +211,8 @@ class MortalityLink(Link):
         """Return an eta near each hazard, even where the link cannot reach that hazard."""
         floor, ceiling = self._limits(*theta)
         room = ceiling - floor
-        inside = np.clip(hazard, floor + 0.1 * np.minimum(hazard, room), floor + 0.9 * room)
+        inside = np.maximum(hazard, floor + 0.1 * np.minimum(hazard, room))
+        inside = np.minimum(inside, floor + 0.9 * room)
         return self._predictor(inside, *theta)
 
     def __call__(self, p: ArrayLike) -> Array:

@@ -14,8 +14,9 @@ Derivatives = tuple[Array, Array, Sequence[Any]]
 
 
 def _zero_then(first: Array, last: Array, count: int) -> Array:
-    spread = np.geomspace(np.minimum(first, last / 4), last, count, axis=-1)
-    return np.column_stack([np.zeros(len(spread)), spread])
+    trials, ratio = np.zeros((len(last), count + 1)), np.minimum(first / last, 0.25)
+    trials[:, 1:] = last[:, None] * ratio[:, None] ** (np.arange(count)[::-1] / (count - 1))
+    return trials
 
 
 # A floor above the overall rate, or a ceiling below it, cannot give the observed deaths.

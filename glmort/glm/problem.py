@@ -5,6 +5,7 @@ linear near zero, so that a bound is an ordinary point, and logarithmic far from
 straightens the valleys of the deviance. Coefficients on an orthogonal basis follow.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from glmort._types import Array
+from glmort.glm.algebra import solve
 from glmort.glm.law_link import LawLink
 from glmort.glm.likelihoods import Likelihood
 from glmort.glm.link import MortalityLink
 from glmort.glm.losses import Squares
 
 # Cells worked on at once: few enough to stay in cache, and to bound memory.
-_BLOCK_CELLS = 16_000
+_BLOCK_CELLS = 8_000
 _ETA_LIMIT = 200.0
 
 
@@ -28,36 +30,47 @@ class Evaluation(NamedTuple):
 
     point: Array
     deviance: Array
-    score: Array
-    information: Array
-    pearson: Array
+    #: The information, bordered by the score, with Pearson's statistic in the corner.
+    products: Array
+
+    @property
+    def information(self) -> Array:
+        """Fisher's information in the working parameters."""
+        return self.products[:, :-1, :-1]
+
+    @property
+    def score(self) -> Array:
+        """Minus half the slope of the deviance."""
+        return self.products[:, -1, :-1]
+
+    @property
+    def pearson(self) -> Array:
+        """The sum of the squared Pearson residuals."""
+        return self.products[:, -1, -1]
 
     def take(self, rows: Array) -> "Evaluation":
-        """Return a copy of some rows."""
-        return Evaluation(*(part[rows] for part in self))
+        """Return a copy of some rows, given by position."""
+        return Evaluation(
+            self.point.take(rows, 0), self.deviance[rows], self.products.take(rows, 0)
+        )
 
-    def put(self, rows: Array, other: "Evaluation") -> None:
-        """Overwrite some rows."""
-        for part, new in zip(self, other, strict=True):
-            part[rows] = new
+    def put(self, rows: Array, other: "Evaluation", where: Array | None = None) -> None:
+        """Overwrite some rows with the other's, or with those of them that `where` marks."""
+        if where is not None and np.count_nonzero(where) < len(where):
+            rows, other = rows[where], other.take(where.nonzero()[0])
+        self.point[rows], self.deviance[rows], self.products[rows] = other
 
 
 def of_tables(array: Array, tables: Array) -> Array:
     """Pick tables from an array whose first axis has one entry if all tables share it."""
-    return array if len(array) == 1 else array[tables]
+    return array if len(array) == 1 else array.take(tables, axis=0)
 
 
-def solve(matrix: Array, right: Array, free: Array) -> Array:
-    """Solve a stack of positive semi-definite systems in their free rows; the others get 0."""
-    diagonal = np.einsum("...ii->...i", matrix)
-    free = free & (diagonal > 0) & (diagonal < np.inf)
-    scale = np.where(free, diagonal, np.inf) ** -0.5
-    scaled = matrix * scale[:, :, None] * scale[:, None, :]
-    scaled[~np.isfinite(scaled)] = 0
-    # The excess over 1 keeps a singular system solvable.
-    np.einsum("...ii->...i", scaled)[...] = 1 + 1e-13
-    scale = scale[:, :, None]
-    return scale * np.linalg.solve(scaled, np.where(free[:, :, None], right, 0) * scale)
+def _clear_overflow(deviance: Array, products: Array) -> None:
+    """Rule out points that have no deviance, and freeze parameters that have no slope."""
+    usable = np.isfinite(products.diagonal(0, 1, 2))
+    deviance[~(np.isfinite(deviance) & usable[:, -1])] = np.inf
+    products[~(usable[:, :, None] & usable[:, None, :])] = 0
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class Problem:
     offset: Array  # (tables or 1, cells)
     unit: Array  # (tables, link parameters)
 
-    @property
+    @cached_property
     def links(self) -> int:
         """The number of link parameters, fixed ones included."""
         return len(self.link.parameters)
@@ -95,7 +108,7 @@ class Problem:
             return self.deaths
         return np.vecdot(self.exposure, (self.rate * self.likelihood.slope(self.rate)) ** 2)
 
-    @property
+    @cached_property
     def is_law(self) -> bool:
         """Whether the link is a whole law, with the age as its predictor."""
         return isinstance(self.link, LawLink)
@@ -118,64 +131,66 @@ class Problem:
 
     def working(self, tables: Array, theta: Array) -> Array:
         """Convert the link's parameters to the working scale."""
-        return np.arcsinh(theta / self.unit[tables])
+        return np.arcsinh(theta / of_tables(self.unit, tables))
 
     def theta(self, tables: Array, point: Array) -> Array:
         """Return the link's parameters at each point, exactly on a bound that it has reached."""
         working = point[:, : self.links]
-        lower, upper = self.bounds[:, tables, : self.links]
-        theta = self.unit[tables] * np.sinh(working)
+        lower, upper = self.bounds.take(tables, axis=1)[:, :, : self.links]
+        theta = of_tables(self.unit, tables) * np.sinh(working)
         theta = np.where(working == lower, self._value_bounds[0], theta)
         return np.where(working == upper, self._value_bounds[1], theta)
 
     def stretch(self, tables: Array, point: Array) -> Array:
         """Return the slope of the link's parameters in their working values."""
-        return self.unit[tables] * np.cosh(point[:, : self.links])
+        return of_tables(self.unit, tables) * np.cosh(point[:, : self.links])
 
-    def _eta(self, tables: Array, point: Array) -> Array:
-        basis, coefficients = of_tables(self.basis, tables), point[:, self.links :]
-        if len(basis) == 1:
-            eta = coefficients @ basis[0]
+    def eta(self, tables: Array, coefficients: Array) -> Array:
+        """Return the linear predictor in every cell, for each row of coefficients."""
+        offset = of_tables(self.offset, tables)
+        if self.is_law:
+            return offset
+        if len(self.basis) == 1:
+            eta = coefficients @ self.basis[0]
         else:
-            eta = (coefficients[:, None, :] @ basis)[:, 0]
-        eta += of_tables(self.offset, tables)
-        return eta.clip(-_ETA_LIMIT, _ETA_LIMIT, out=eta)
-
-    def hazard(self, tables: Array, point: Array) -> Array:
-        """Return the hazard in every cell at each point."""
-        return self.link.hazard(self._eta(tables, point), *self.theta(tables, point).T[..., None])
+            eta = (coefficients[:, None, :] @ self.basis.take(tables, axis=0))[:, 0]
+        eta += offset
+        return np.minimum(np.maximum(eta, -_ETA_LIMIT, out=eta), _ETA_LIMIT, out=eta)
 
     def _blocks(self, count: int) -> Iterator[slice]:
         size = max(1, _BLOCK_CELLS // self.rate.shape[1])
         return (slice(first, first + size) for first in range(0, count, size))
 
-    def evaluate(self, tables: Array, point: Array) -> Evaluation:
+    def evaluate(self, tables: Array, point: Array, clipped: bool = True) -> Evaluation:
         """Evaluate each point on its table. An impossible point has infinite deviance."""
-        count, size = point.shape
+        (count, size), links = point.shape, self.links
         deviance, products = np.empty(count), np.empty((count, size + 1, size + 1))
-        theta = self.theta(tables, point).T[..., None]
-        stretch = self.stretch(tables, point).T[..., None]
+        theta = of_tables(self.unit, tables) * np.sinh(point[:, :links])
+        if clipped:  # Rounding must not carry a value past its bound.
+            theta = np.minimum(np.maximum(theta, self._value_bounds[0]), self._value_bounds[1])
+        theta, stretch = theta.T[..., None], self.stretch(tables, point).T[..., None]
         for block in self._blocks(count):
             these = tables[block]
-            rate, exposure = self.rate[these], self.exposure[these]
-            eta = self._eta(these, point[block])
+            rate, exposure = of_tables(self.rate, these), of_tables(self.exposure, these)
+            eta = self.eta(these, point[block, links:])
             hazard, slope, slopes = self.link._derivatives(eta, *theta[:, block])
-            deviance[block] = np.vecdot(exposure, self.likelihood.deviance(rate, hazard))
+            np.vecdot(exposure, self.likelihood.deviance(rate, hazard), out=deviance[block])
             mean, variance, response = self.likelihood.moments(hazard)
             precision = np.sqrt(exposure / variance)
             # Weighted slopes, then Pearson residuals: one product gives all three sums.
-            rows = np.empty((len(these), size + 1, rate.shape[1]))
-            np.multiply(precision, self.likelihood.observed(rate) - mean, out=rows[:, size])
-            precision *= response
+            rows = np.empty((size + 1, len(these), rate.shape[1]))
+            np.multiply(precision, self.likelihood.observed(rate) - mean, out=rows[size])
+            precision = precision * response
             for index, link_slope in enumerate(slopes):
-                np.multiply(precision, link_slope * stretch[index, block], out=rows[:, index])
-            weight = (precision * slope)[:, None]
-            np.multiply(of_tables(self.basis, these), weight, out=rows[:, self.links : size])
+                np.multiply(precision, link_slope * stretch[index, block], out=rows[index])
+            if size > links:
+                basis = of_tables(self.basis, these).transpose(1, 0, 2)
+                np.multiply(basis, precision * slope, out=rows[links:size])
+            rows = rows.transpose(1, 0, 2)
             np.matmul(rows, rows.mT, out=products[block])
-        deviance[~(np.isfinite(deviance) & np.isfinite(products[:, size, size]))] = np.inf
-        return Evaluation(
-            point, deviance, products[:, size, :-1], products[:, :-1, :-1], products[:, size, size]
-        )
+        if not math.isfinite(deviance.sum() + products.sum()):
+            _clear_overflow(deviance, products)
+        return Evaluation(point, deviance, products)
 
     def start(self, tables: Array, theta: Array, hazard: Array) -> Array:
         """Return points with link parameters `theta` whose curves lie near `hazard`.
@@ -185,11 +200,15 @@ class Problem:
         coefficients = np.empty((len(tables), self.basis.shape[1]))
         for block in self._blocks(len(tables) if coefficients.size else 0):
             these, values = tables[block], theta[block].T[..., None]
-            eta = self.link._start(hazard[these], *values)
+            eta = self.link._start(of_tables(hazard, these), *values)
             reached, slope, _ = self.link._derivatives(eta, *values)
-            basis = of_tables(self.basis, these)
-            weighted = basis * (self.exposure[these] * slope * slope / reached)[:, None]
-            target = (eta - of_tables(self.offset, these))[:, :, None]
-            solved = solve(weighted @ basis.mT, weighted @ target, self.free[self.links :])
-            coefficients[block] = solved[:, :, 0]
-        return np.column_stack([self.working(tables, theta), coefficients])
+            weight = of_tables(self.exposure, these) * slope * slope / reached
+            coefficients[block] = self.regress(these, eta, weight)
+        return np.concatenate([self.working(tables, theta), coefficients], axis=1)
+
+    def regress(self, tables: Array, eta: Array, weight: Array) -> Array:
+        """Return the coefficients whose predictor is nearest `eta`, by weighted least squares."""
+        basis, target = of_tables(self.basis, tables), eta - of_tables(self.offset, tables)
+        weighted = basis * weight[:, None]
+        normal, right = weighted @ basis.mT, weighted @ target[:, :, None]
+        return solve(normal, right, self.free[self.links :])[:, :, 0]

@@ -1,20 +1,33 @@
 """Fisher scoring with bounds and step-halving, on many points at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from glmort._types import Array
 from glmort.glm.damping import damped_descent
 from glmort.glm.problem import Evaluation, Problem
-from glmort.glm.steps import bounded_step, movable, within_bounds
+from glmort.glm.steps import bounded_step, movable, up_to_bounds
 
-_TOLERANCE = 1e-18
+_TOLERANCE = 1e-15
 _NEGLIGIBLE = 1e-10
 _SCORING_ROUNDS = 5
-_MOST_HALVINGS = 25
+_LEAST_SHARE = 2.0**-25
 # Steps are in working units, in which 1 changes a typical hazard by a factor of e.
 _LONGEST_STEP = 2.0
 _SETTLED_STEP = 1e-3
 _DRIFTING_STEP = 0.1
+
+
+class Descent(NamedTuple):
+    """The last states reached, and what one more step would bring."""
+
+    state: Evaluation
+    #: Which points lie at a minimum, rather than drifting to infinity.
+    settled: Array
+    #: The minimum as the quadratic has it, for points that stopped early; else the state's.
+    point: Array
+    deviance: Array
 
 
 def _observed_information(problem: Problem, tables: Array, state: Evaluation, free: Array) -> Array:
@@ -22,82 +35,95 @@ def _observed_information(problem: Problem, tables: Array, state: Evaluation, fr
     count, size = state.point.shape
     nudges = 1e-5 * np.stack([-np.eye(size), np.eye(size)])
     points = (state.point[:, None, None, :] + nudges).reshape(-1, size)
-    scores = problem.evaluate(tables.repeat(2 * size), points).score.reshape(count, 2, size, size)
-    observed = (scores[:, 0] - scores[:, 1]) / 2e-5
+    nudged = problem.evaluate(tables.repeat(2 * size), points, clipped=False)
+    scores = nudged.score.reshape(count, 2, size, size)
+    observed = (scores[:, 0] - scores[:, 1]) / 4e-5
     observed = np.where(free[:, :, None] & free[:, None, :], observed + observed.mT, np.eye(size))
-    observed = np.nan_to_num(observed / 2, posinf=0, neginf=0)
-    usable = np.linalg.eigvalsh(observed)[:, 0] > 0
+    usable = np.linalg.eigvalsh(np.where(np.isfinite(observed), observed, 0))[:, 0] > 0
+    usable &= np.isfinite(observed).all(axis=(1, 2))
+    usable &= np.isfinite(nudged.deviance).reshape(count, -1).all(axis=1)
     return np.where(usable[:, None, None], observed, state.information)
 
 
-def _step(problem: Problem, tables: Array, state: Evaluation, free: Array, newton: bool) -> Array:
-    free = movable(problem, tables, state, free)
-    curvature = _observed_information(problem, tables, state, free) if newton else state.information
-    return bounded_step(problem, tables, state, free, curvature)
-
-
-def _shortened(problem: Problem, tables: Array, point: Array, step: Array) -> Array:
-    """Shorten each step to a sane length, and so that it ends at the first bound it meets."""
-    lower, upper = problem.bounds[:, tables]
+def _shortened(problem: Problem, point: Array, step: Array) -> Array:
+    """Shorten each step to a sane length."""
     reach = np.full_like(step, _LONGEST_STEP)
     reach[:, problem.links :] += np.abs(point[:, problem.links :]).max(1, initial=0)[:, None] / 2
-    room = np.minimum(np.where(step < 0, point - lower, upper - point), reach)
-    return step * np.where(step == 0, 1, room / np.abs(step)).min(axis=1, initial=1)[:, None]
+    return step * (reach / np.abs(step)).min(axis=1, initial=1)[:, None]
+
+
+def _slack(deviance: Array, against: Array, hopeless: float) -> Array:
+    return np.maximum(0.01 * np.abs(deviance - against), hopeless * (deviance - 2 * against))
 
 
 def minimise(
     problem: Problem,
     tables: Array,
-    start: Array,
+    state: Evaluation,
     free: Array,
     *,
     against: Array | None = None,
+    hopeless: float = 0.0,
+    near: float = 0.0,
     rounds: int = 300,
-) -> tuple[Evaluation, Array]:
-    """Descend from each start, over its `free` parameters, to a local minimum of the deviance.
+) -> Descent:
+    """Move each state, in place, over its `free` parameters to a local minimum of the deviance.
 
     Fisher scoring crawls or oscillates where a law fits badly, so points that are still
     moving after a few rounds switch to Newton steps.
 
-    With `against`, a point stops as soon as its distance from that deviance is known to 1%.
-    Returns the last states, and which of them settled rather than drifting to infinity.
+    A point stops early once its next step is shorter than `near`, or its distance from the
+    deviance `against` is known to 1%. At more than twice that deviance, it also leaves to the
+    quadratic a share `hopeless` of the excess.
     """
     if problem.is_law:
-        return damped_descent(problem, tables, start, free, against, rounds)
-    state = problem.evaluate(tables, start.copy())
-    free = np.broadcast_to(free, start.shape)
-    step, settled = np.zeros_like(start), np.zeros(len(start), dtype=bool)
-    halvings, last_gain = np.zeros(len(start), dtype=int), np.full(len(start), np.inf)
-    moved, retrying = np.flatnonzero(np.isfinite(state.deviance)), np.empty(0, dtype=int)
-    for done in range(rounds):
-        if moved.size:
-            here, these = state.take(moved), tables[moved]
-            full = _step(problem, these, here, free[moved], done >= _SCORING_ROUNDS + len(free.T))
-            gain, length = np.vecdot(full, here.score), np.abs(full).max(axis=1, initial=0)
-            size = np.abs(here.deviance) + 1e-6 * problem.size[these]
-            stuck = (gain >= last_gain[moved]) | (length > _DRIFTING_STEP)
-            finished = ~(gain > np.where(stuck, _NEGLIGIBLE, _TOLERANCE) * size)
-            if against is not None:
-                finished |= gain < 1e-2 * np.abs(here.deviance - against[moved]) + 1e-12 * size
-            settled[moved] = (length < _SETTLED_STEP) & (gain < _NEGLIGIBLE * size)
-            step[moved], last_gain[moved] = _shortened(problem, these, here.point, full), gain
-            moved = moved[~finished]
-        rows = np.concatenate([moved, retrying])
+        settled = damped_descent(problem, tables, state, free, against, rounds)
+        return Descent(state, settled, state.point, state.deviance)
+    steps, shares = np.zeros(state.point.shape), np.ones(len(tables))
+    gains, lengths = np.full((2, len(tables)), np.inf)
+    rows, least = np.isfinite(state.deviance).nonzero()[0], 1e-6 * problem.size[tables]
+    for done in range(rounds if rows.size else 0):
+        here, these = state.take(rows), tables[rows]
+        bounds, curvature = problem.bounds.take(these, axis=1), here.information
+        moving = movable(here, bounds, free)
+        if newton := done >= _SCORING_ROUNDS + len(free):
+            curvature = _observed_information(problem, these, here, moving)
+        step, ahead = bounded_step(here, bounds, moving, curvature)
+        gain, length = np.vecdot(step, here.score), np.sqrt(np.vecdot(step, step))
+        long, size = length > _DRIFTING_STEP, np.abs(here.deviance) + least[rows]
+        enough = np.where(long | (gain >= gains[rows]), _NEGLIGIBLE, _TOLERANCE) * size
+        if against is not None:
+            enough += _slack(here.deviance, against[rows], hopeless) + 1e-12 * size
+        steps[rows], gains[rows], lengths[rows] = step, gain, length
+        going = ((gain > enough) & (length > near)).nonzero()[0]
+        if not going.size:
+            break
+        point, before = here.point, here.deviance
+        if going.size < rows.size:
+            rows, these, point, before, step, ahead, long = (
+                part.take(going, axis=0) for part in (rows, these, point, before, step, ahead, long)
+            )
+        if any_long := np.count_nonzero(long):
+            step = _shortened(problem, point, step)
+        share = shares[rows]
+        trial = problem.evaluate(these, up_to_bounds(point, step, ahead, share))
+        fall, noise = before - trial.deviance, problem.noise(these, before)
+        better = fall >= -noise
+        state.put(rows, trial, better)
+        # The slope left along a short step shows how far Fisher's curvature is from the truth.
+        left = np.vecdot(step, trial.score) / gains[rows]
+        secant = np.where(long | (np.abs(left) > 0.5) | newton, 1, share / (1 - left))
+        shares[rows] = share = np.where(better, np.minimum(secant, 2), share / 2)
+        stopped = share < _LEAST_SHARE
+        if any_long:  # A long step that changes nothing has met a plateau.
+            gone = trial.point - point
+            stopped |= better & (fall <= noise) & (np.vecdot(gone, gone) > _DRIFTING_STEP**2)
+        rows = rows[~stopped]
         if not rows.size:
             break
-        these, before = tables[rows], state.deviance[rows]
-        point = within_bounds(problem, these, state.point[rows] + step[rows], free[rows])
-        trial = problem.evaluate(these, point)
-        noise = problem.noise(these, before)
-        better = trial.deviance <= before + noise
-        state.put(rows[better], trial.take(better))
-        # A long step that changes nothing has met a plateau.
-        plateau = (trial.deviance >= before - noise) & (
-            np.abs(step[rows]).max(axis=1, initial=0) > _DRIFTING_STEP
-        )
-        moved, retrying = rows[better & ~plateau], rows[~better]
-        halvings[moved] = 0
-        halvings[retrying] += 1
-        step[retrying] /= 2
-        retrying = retrying[halvings[retrying] <= _MOST_HALVINGS]
-    return state, settled
+    settled = (lengths < _SETTLED_STEP) & (gains < _NEGLIGIBLE * (np.abs(state.deviance) + least))
+    close = lengths <= near
+    if against is not None:
+        close |= gains < _slack(state.deviance, against, hopeless)
+    point = np.where(close[:, None], state.point + steps, state.point)
+    return Descent(state, settled, point, np.where(close, state.deviance - gains, state.deviance))

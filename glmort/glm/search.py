@@ -1,23 +1,25 @@
 """The global minimum: scan the deviance profile, then descend from each dip in it."""
 
+import itertools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from glmort._types import Array
 from glmort.glm.law_link import LawLink
 from glmort.glm.link import MortalityLink, RateRange
-from glmort.glm.links import GompertzLink
 from glmort.glm.problem import Evaluation, Problem
 from glmort.glm.scoring import minimise
 from glmort.glm.steps import movable
 
 _MOST_DIPS = 4
-_SCAN_ROUNDS = 14
-# How many of a law's starts go on, after how many rounds.
-_LAW_STAGES = ((6, 20), (2, 60), (1, 3000))
+# The scan only ranks its points, so the quadratic's word will do for a short or minor step.
+_SCAN_PRECISION: dict[str, Any] = {"near": 0.05, "hopeless": 0.45, "rounds": 14}
+# So many rounds of descent, after which so many of a law's starts go on.
+_LAW_STAGES = ((3, 99), (3, 99), (4, 99), (10, 6), (60, 2), (3000, 1))
+# Starts this close have met. A parameter of either sign has a working scale that is far finer.
+_MET, _MET_IF_SIGNED = 0.5, 1e-3
 
 
 class Search(NamedTuple):
@@ -27,21 +29,27 @@ class Search(NamedTuple):
     hazard: Array  # (tables, cells): a rough curve from which to start afresh
     best: Evaluation
     settled: Array
-    tried: Array  # (tables, points, parameters)
-    tried_deviance: Array  # (tables, points)
+    tried: Evaluation  # each part has two leading axes: (tables, points)
 
 
-def _log_linear_fit(problem: Problem) -> tuple[Array, Array]:
-    """Return the hazards and deviance of a rough Gompertz fit, which scale and start the scan."""
-    tables = np.arange(len(problem.rate))
-    plain = replace(problem, link=GompertzLink(), unit=np.empty((len(tables), 0)))
-    overall = (problem.deaths / problem.exposure.sum(axis=1))[:, None]
-    start = plain.start(tables, plain.unit, 0.9 * problem.rate + 0.1 * overall)
-    state, _ = minimise(plain, tables, start, plain.free, against=np.zeros(len(tables)))
-    hazard = plain.hazard(tables, state.point)
-    # A fixed intercept can leave the level far out.
-    hazard *= (problem.deaths / np.vecdot(hazard, problem.exposure))[:, None]
-    return np.where(problem.exposure > 0, hazard.clip(1e-6 * overall), overall), state.deviance
+def _by_table(state: Evaluation, count: int) -> Evaluation:
+    points = len(state.deviance) // count
+    return Evaluation(*(part.reshape(count, points, *part.shape[1:]) for part in state))
+
+
+def _trend(problem: Problem, overall: Array) -> Array:
+    """Return the hazards of a rough Gompertz fit, which scale and start the scan."""
+    tables, overall = np.arange(len(overall)), overall[:, None]
+    hazard = 0.9 * problem.rate + 0.1 * overall
+    for _ in range(2):
+        # Fisher's working response, tamed where a crude rate is far above the curve.
+        working = np.log(hazard) + np.minimum(problem.rate / hazard - 1, 2)
+        coefficients = problem.regress(tables, working, problem.exposure * hazard)
+        hazard = np.exp(problem.eta(tables, coefficients))
+        # A fixed intercept can leave the level far out.
+        hazard *= (problem.deaths / np.vecdot(hazard, problem.exposure))[:, None]
+        hazard = np.where(problem.exposure > 0, np.maximum(hazard, 1e-6 * overall), overall)
+    return hazard
 
 
 def trial_axes(link: MortalityLink, rates: RateRange) -> tuple[list[Array], Array]:
@@ -60,7 +68,7 @@ def trial_axes(link: MortalityLink, rates: RateRange) -> tuple[list[Array], Arra
 
 def _grid(axes: list[Array], count: int) -> Array:
     """Return every combination of trial values: (tables, points, link parameters)."""
-    positions = np.array(list(np.ndindex(*(axis.shape[1] for axis in axes))), dtype=int)
+    positions = np.array(list(itertools.product(*(range(axis.shape[1]) for axis in axes))))
     grid = np.empty((count, len(positions), len(axes)))
     for index, axis in enumerate(axes):
         grid[:, :, index] = axis[:, positions[:, index]]
@@ -70,22 +78,26 @@ def _grid(axes: list[Array], count: int) -> Array:
 def _dips(deviance: Array, shape: list[int]) -> tuple[Array, Array]:
     """Return the scan's lowest local minima, and which of those slots are in use."""
     surface = deviance.reshape(-1, *shape)
-    around = ndimage.minimum_filter(surface, size=(1, *[3] * len(shape)), mode="nearest")
+    around = surface.copy()
+    for axis in range(1, surface.ndim):
+        line = around.swapaxes(0, axis)
+        lower = np.minimum(line[1:], line[:-1])
+        line[1:] = lower
+        np.minimum(line[:-1], lower, out=line[:-1])
     depth = np.where(surface <= around, surface, np.inf).reshape(deviance.shape)
-    order = np.argsort(depth, axis=1, kind="stable")[:, :_MOST_DIPS]
-    used = np.isfinite(np.take_along_axis(depth, order, axis=1))
+    order = depth.argsort(axis=1, kind="stable")[:, :_MOST_DIPS]
+    used = np.isfinite(depth[np.arange(len(depth))[:, None], order])
     used[:, 0] = True
     return order, used
 
 
-def descend(problem: Problem, tables: Array, start: Array) -> tuple[Evaluation, Array]:
-    """Minimise over all free parameters; a point has settled only at a strict minimum."""
-    state, settled = minimise(problem, tables, start, problem.free)
-    free = movable(problem, tables, state, problem.free)
+def descend(problem: Problem, tables: Array, state: Evaluation) -> Array:
+    """Minimise in place over all free parameters, and return which reach a strict minimum."""
+    settled = minimise(problem, tables, state, problem.free).settled
+    free = movable(state, problem.bounds.take(tables, axis=1), problem.free)
     inside = np.where(free[:, :, None] & free[:, None, :], state.information, 0)
-    inside = np.nan_to_num(inside / problem.size[tables, None, None], posinf=0, neginf=0)
-    flat = (np.linalg.eigvalsh(inside) < 1e-13).sum(axis=1)
-    return state, settled & (flat <= (~free).sum(axis=1))
+    flat = (np.linalg.eigvalsh(inside) < 1e-13 * problem.size[tables, None]).sum(axis=1)
+    return settled & (flat <= (~free).sum(axis=1))
 
 
 def law_starts(problem: Problem) -> tuple[Problem, Array]:
@@ -100,24 +112,38 @@ def law_starts(problem: Problem) -> tuple[Problem, Array]:
     starts = np.array([points[np.arange(most) % len(points)] for points, _ in found])
     # Padding has no weight, but its age must still be one at which the law is defined.
     offset = np.where(used, ages, ages[:, :1])
+    offset = offset[:1] if (offset == offset[0]).all() else offset
     return replace(problem, unit=np.array([unit for _, unit in found]), offset=offset), starts
+
+
+def _distinct(tried: Evaluation, racing: Array, met: Array, most: int) -> Array:
+    """Mark each table's best few racing points, less any that has run into a better one."""
+    order = np.where(racing, tried.deviance, np.inf).argsort(axis=1, kind="stable")
+    points = np.take_along_axis(tried.point / met, order[:, :, None], axis=1)
+    gaps = points[:, :, None] - points[:, None]
+    kept = np.take_along_axis(racing, order, axis=1)
+    kept &= ~np.tril(np.vecdot(gaps, gaps) < 1, -1).any(axis=2)
+    kept &= kept.cumsum(axis=1) <= most
+    return np.take_along_axis(kept, order.argsort(axis=1), axis=1)
 
 
 def _search_law(problem: Problem) -> Search:
     """Descend a little way from every start, and then all the way from the best few."""
     problem, starts = law_starts(problem)
-    count, tables = len(starts), np.arange(len(starts))
-    points = np.arcsinh(starts / problem.unit[:, None])
-    for kept, rounds in _LAW_STAGES:
-        owner = tables.repeat(points.shape[1])
-        state, settled = minimise(
-            problem, owner, points.reshape(len(owner), -1), problem.free, rounds=rounds
-        )
-        tried, deviance = state.point.reshape(points.shape), state.deviance.reshape(count, -1)
-        order = np.argsort(deviance, axis=1, kind="stable")[:, :kept]
-        points = np.take_along_axis(tried, order[:, :, None], axis=1)
-    winner = tables * deviance.shape[1] + order[:, 0]
-    return Search(problem, problem.rate, state.take(winner), settled[winner], tried, deviance)
+    count, each, size = starts.shape
+    owner = np.arange(count).repeat(each)
+    state = problem.evaluate(owner, np.arcsinh(starts / problem.unit[:, None]).reshape(-1, size))
+    tried, racing = _by_table(state, count), np.ones((count, each), dtype=bool)
+    settled = np.zeros(len(owner), dtype=bool)
+    met = np.array([_MET_IF_SIGNED if p.lower < 0 else _MET for p in problem.link.parameters])
+    for rounds, kept in _LAW_STAGES:
+        rows = np.flatnonzero(racing.ravel() & ~settled)
+        some = state.take(rows)
+        settled[rows] = minimise(problem, owner[rows], some, problem.free, rounds=rounds).settled
+        state.put(rows, some)
+        racing = _distinct(tried, racing, met, kept)
+    winner = np.flatnonzero(racing)
+    return Search(problem, problem.rate, state.take(winner), settled[winner], tried)
 
 
 def search(problem: Problem) -> Search:
@@ -126,37 +152,31 @@ def search(problem: Problem) -> Search:
         return _search_law(problem)
     count = len(problem.rate)
     tables = np.arange(count)
-    hazard, plain_deviance = _log_linear_fit(problem)
     overall = problem.deaths / problem.exposure.sum(axis=1)
+    hazard = _trend(problem, overall)
     axes, unit = trial_axes(problem.link, RateRange(hazard.min(1), overall, hazard.max(1)))
     problem = replace(problem, unit=unit)
 
     grid = _grid(axes, count)
     owner = tables.repeat(grid.shape[1])
-    start = problem.start(owner, grid.reshape(len(owner), -1), hazard)
-    coefficients = np.arange(start.shape[1]) >= problem.links
-    scan, _ = minimise(
-        problem, owner, start, coefficients, against=plain_deviance[owner], rounds=_SCAN_ROUNDS
-    )
-    scanned = scan.point.reshape(*grid.shape[:2], start.shape[1])
-    scanned_deviance = scan.deviance.reshape(grid.shape[:2])
+    state = problem.evaluate(owner, problem.start(owner, grid.reshape(len(owner), -1), hazard))
+    coefficients = np.arange(len(problem.free)) >= problem.links
+    lowest = state.deviance.reshape(count, -1).min(axis=1)[owner]
+    scan = minimise(problem, owner, state, coefficients, against=lowest, **_SCAN_PRECISION)
 
-    order, used = _dips(scanned_deviance, [axis.shape[1] for axis in axes])
-    dips = np.take_along_axis(scanned, order[:, :, None], axis=1)
-    owner = np.nonzero(used)[0]
-    minima, settled = descend(problem, owner, dips[used])
-    dips[used] = minima.point
-    dip_deviance, rank = np.full(used.shape, np.inf), np.full(used.shape, np.inf)
-    dip_deviance[used] = minima.deviance
+    order, used = _dips(scan.deviance.reshape(count, -1), [axis.shape[1] for axis in axes])
+    owner = used.nonzero()[0]
+    dips = owner * grid.shape[1] + order[used]
+    minima = state.take(dips)
+    settled = descend(problem, owner, minima)
     # A limit at infinity must be clearly lower to beat a finite minimum.
     margin = 1e-8 * np.abs(minima.deviance) + 10 * problem.noise(owner, minima.deviance)
+    rank = np.full(used.shape, np.inf)
     rank[used] = minima.deviance + np.where(settled, 0, margin)
-    winner = (used.cumsum().reshape(used.shape) - 1)[tables, rank.argmin(axis=1)]
-    return Search(
-        problem,
-        hazard,
-        minima.take(winner),
-        settled[winner],
-        np.concatenate([dips, scanned], axis=1),
-        np.concatenate([dip_deviance, scanned_deviance], axis=1),
-    )
+    winner = owner.searchsorted(tables) + rank.argmin(axis=1)
+    # Each table's minima join its scanned points, with its best in any spare slots.
+    slots = winner[:, None].repeat(used.shape[1], axis=1)
+    slots[used] = np.arange(len(owner))
+    parts = zip(_by_table(state, count), _by_table(minima.take(slots.ravel()), count), strict=True)
+    tried = Evaluation(*(np.concatenate(pair, axis=1) for pair in parts))
+    return Search(problem, hazard, minima.take(winner), settled[winner], tried)

@@ -1,12 +1,14 @@
 """One table's deviance profile at chosen values of its link parameters."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from glmort._types import Array
-from glmort.glm.engine import Tables, inverse_root, make_problem, natural
+from glmort.glm.algebra import inverse_root
+from glmort.glm.engine import Tables, make_problem, natural
 from glmort.glm.existence import orthogonalise
 from glmort.glm.link import RateRange
 from glmort.glm.scoring import minimise
@@ -34,7 +36,7 @@ class Slicer:
             self._trials = list(np.concatenate([starts[0] * 100, starts[0] / 100, -starts[0]]).T)
             return
         overall = table.deaths.sum(axis=1) / table.exposure.sum(axis=1)
-        rates = RateRange(self._hazard.min(1).clip(1e-6 * overall), overall, self._hazard.max(1))
+        rates = RateRange(np.maximum(hazard.min(), 1e-6 * overall), overall, self._hazard.max(1))
         self._trials, unit = trial_axes(table.link, rates)
         self._problem = replace(problem, unit=unit)
 
@@ -44,19 +46,21 @@ class Slicer:
         The way is measured on the working scale. An infinite end stops where the scan does.
         """
         trials, unit = self._trials[index], self._problem.unit[0, index]
-        farthest = [min(trials.min(), 10 * ends[1]), max(trials.max(), 10 * ends[0])]
-        ends = np.where(np.isfinite(ends), ends, farthest)
-        low, high = np.arcsinh(ends / unit)
-        return (unit * np.sinh(low + (high - low) * fractions)).clip(*ends)
+        low = ends[0] if math.isfinite(ends[0]) else min(trials.min(), 10 * ends[1])
+        high = ends[1] if math.isfinite(ends[1]) else max(trials.max(), 10 * ends[0])
+        first, last = math.asinh(low / unit), math.asinh(high / unit)
+        values = unit * np.sinh(first + (last - first) * fractions)
+        return np.minimum(np.maximum(values, low), high)
 
     @np.errstate(all="ignore")
-    def fit(self, theta: Array, held: Array) -> Slice:
+    def fit(self, theta: Array, held: Array, near: float = 0.0) -> Slice:
         """Fit at each row of `theta`, moving only what is neither fixed nor `held`."""
         problem, rows = self._problem, np.zeros(len(theta), dtype=int)
         free = problem.free.copy()
         free[: problem.links] &= ~held
-        state, _ = minimise(problem, rows, problem.start(rows, theta, self._hazard), free)
+        state = problem.evaluate(rows, problem.start(rows, theta, self._hazard))
+        found = minimise(problem, rows, state, free, near=near)
         root = inverse_root(state.information, free)
-        values, root = natural(problem, rows, state.point, root, self._back)
+        values, root = natural(problem, rows, found.point, root, self._back)
         values[:, : problem.links] = np.where(held, theta, values[:, : problem.links])
-        return Slice(values, root, state.deviance.clip(0))
+        return Slice(values, root, np.maximum(found.deviance, 0))

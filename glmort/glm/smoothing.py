@@ -145,10 +145,13 @@ class Smoother:
             self._criterion, bounds=tuple(around), options={"xatol": 1e-4}
         )
         best, lowest = (found.x, found.fun) if found.fun < scan[0] - 1e-8 else (0.0, scan[0])
-        cut = lowest + critical_value(
-            alpha,
-            np.array(self.curve(self._unit * np.sinh(best)).df_resid),
-            self._tables.overdispersed,
+        cut = (
+            lowest
+            + critical_value(
+                alpha,
+                np.array([self.curve(self._unit * np.sinh(best)).df_resid]),
+                self._tables.overdispersed,
+            ).item()
         )
         inside, ends = np.append(_GRID[scan <= cut], best), []
         for edge, outer, limit in (
@@ -174,7 +177,7 @@ class Smoother:
         return self._unit * np.sinh(low + (high - low) * fractions)
 
     @np.errstate(all="ignore")
-    def fit(self, theta: Array, held: Array) -> Slice:
+    def fit(self, theta: Array, held: Array, near: float = 0.0) -> Slice:
         """Return the criterion at each roughness, shifted and scaled to read as a deviance."""
         best = self.curve(self.estimate(0.05)[0])
         rise = (

@@ -1,34 +1,44 @@
-"""Steps that respect the parameters' bounds."""
+"""Steps that respect the parameters' bounds, which are (lower, upper) with a row a point."""
 
 import numpy as np
 
 from glmort._types import Array
-from glmort.glm.problem import Evaluation, Problem, solve
+from glmort.glm.algebra import solve
+from glmort.glm.problem import Evaluation
 
 _ON_BOUND = 1e-9
 
 
-def movable(problem: Problem, tables: Array, state: Evaluation, free: Array) -> Array:
+def movable(state: Evaluation, bounds: Array, free: Array) -> Array:
     """Return the free parameters that the score does not press against a bound."""
-    lower, upper = problem.bounds[:, tables]
-    return free & ~np.where(state.score < 0, state.point <= lower, state.point >= upper)
+    return free & (state.point != np.where(state.score < 0, bounds[0], bounds[1]))
 
 
 def bounded_step(
-    problem: Problem, tables: Array, state: Evaluation, free: Array, curvature: Array
-) -> Array:
-    """Return the step to the quadratic's minimum, holding what would cross its bound."""
-    lower, upper = problem.bounds[:, tables]
+    state: Evaluation, bounds: Array, free: Array, curvature: Array
+) -> tuple[Array, Array]:
+    """Return the step to the quadratic's minimum, and the bound that each part heads for.
+
+    Whatever would leave by a bound that it lies on is held.
+    """
     while True:
         step = solve(curvature, state.score[:, :, None], free)[:, :, 0]
-        blocked = ((step < 0) & (state.point <= lower)) | ((step > 0) & (state.point >= upper))
-        if not blocked.any():
-            return step
+        ahead = np.where(step < 0, bounds[0], bounds[1])
+        blocked = free & (state.point == ahead)
+        if not np.count_nonzero(blocked):
+            return step, ahead
         free = free & ~blocked
 
 
-def within_bounds(problem: Problem, tables: Array, point: Array, free: Array) -> Array:
+def up_to_bounds(point: Array, step: Array, ahead: Array, share: Array) -> Array:
+    """Go a `share` of each step, stopping at the first bound that it meets."""
+    step = step * share[:, None]
+    point = point + step * np.fmin.reduce(np.abs((ahead - point) / step), 1, initial=1)[:, None]
+    return np.where((np.abs(ahead - point) < _ON_BOUND) & (step != 0), ahead, point)
+
+
+def within_bounds(point: Array, bounds: Array, free: Array) -> Array:
     """Put free parameters that lie beyond a bound, or a rounding error from it, on the bound."""
-    lower, upper = problem.bounds[:, tables]
+    lower, upper = bounds
     point = np.where(free & (point < lower + _ON_BOUND), lower, point)
     return np.where(free & (point > upper - _ON_BOUND), upper, point)

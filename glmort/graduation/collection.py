@@ -35,9 +35,13 @@ from glmort.graduation.solution import Solution
 
 def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.DataFrame]:
     """Return each row's group, counted from 0 in sorted order, and each group's values."""
-    frame = experience._frame[by].reset_index(drop=True)
-    group = frame.groupby(by, sort=True, dropna=False, observed=True).ngroup().to_numpy()
-    return group, frame.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True)
+    frame, group = experience._frame[by], np.zeros(len(experience), dtype=int)
+    for name in by:
+        codes, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+        group = codes if name == by[0] else pd.factorize(group * len(values) + codes, sort=True)[0]
+    example = np.empty(group.max() + 1, dtype=int)
+    example[group] = np.arange(len(group))
+    return group, frame.iloc[example].reset_index(drop=True)
 
 
 class Graduations(Mapping[Any, Graduation]):
@@ -152,7 +156,7 @@ class Graduations(Mapping[Any, Graduation]):
         figures = dict(zip(model.names(batch.columns), params.T, strict=True))
         for index in model.free_links if model.intervals_with_fit else []:
             parameter = model.link.parameters[index]
-            low, high = np.sort(parameter._shown(estimates.intervals[:, index])).T
+            low, high = parameter._shown_ends(estimates.intervals[:, index]).T
             name, estimate = parameter.label, parameter._shown(estimates.values[:, index])
             figures |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
         if not model.intervals_with_fit:
@@ -189,8 +193,8 @@ class Graduations(Mapping[Any, Graduation]):
         names = [name for name in dict.fromkeys([*first, *results]) if name not in last]
         results = results.reindex(index=labels.index, columns=names + last)
         results = results.assign(
-            status=[value if isinstance(value, str) else "failed" for value in results["status"]],
-            reason=[self._reasons.get(group, "") for group in labels.index],
+            status=results["status"].astype(object).fillna("failed").tolist(),
+            reason=[self._reasons.get(group, "") for group in range(len(labels))],
         )
         labels = labels.rename(columns={name: f"{name}_group" for name in results})
         return pd.concat([labels, results], axis=1)

@@ -27,7 +27,9 @@ class LineDesign:
 
     def matrix(self, age: Array, covariates: Covariates) -> Array:
         """Return a row for each exact age."""
-        return np.column_stack([np.ones(len(age)), age - self.origin])
+        matrix = np.ones((len(age), 2))
+        matrix[:, 1] = age - self.origin
+        return matrix
 
 
 class AgeDesign(LineDesign):

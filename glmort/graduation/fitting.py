@@ -19,9 +19,6 @@ from glmort.graduation.model import Model
 
 #: The significance level of the intervals that come with every fit.
 USUAL_ALPHA = 0.05
-_BATCH_CELLS = 50_000
-# Laws and smoothing take longer a table, and progress shows only between batches.
-_SLOW_BATCH_CELLS = 5_000
 _BAND_ROUNDS = 60
 _BAND_TOLERANCE = 1e-7
 
@@ -45,7 +42,8 @@ class Fitter:
         self.model, self.cells, self.errors = model, cells, errors
         self._columns = {name: np.asarray(column) for name, column in cells.columns.items()}
         self._starts, self._exact_age = model.starts(cells.columns), model.middles(cells.columns)
-        self._designs: dict[int, Design] = {}
+        self._sizes = cells.edges[1:] - cells.edges[:-1]
+        self._designs: dict[int, Design] = defaultdict(lambda: model.line)
         if model.method.loss:
             self._refuse_unusable_cells()
 
@@ -76,40 +74,39 @@ class Fitter:
     def batches(self) -> Iterator[Batch]:
         """Yield fitted batches of groups with like designs and, to limit padding, like sizes."""
         waiting: dict[tuple[tuple[str, ...], int], list[int]] = defaultdict(list)
-        for group, size in enumerate(np.diff(self.cells.edges).tolist()):
-            if group in self.errors:
-                continue
-            try:
-                self._designs[group] = self.model.line
-                if not self.model.one_design:
-                    self._designs[group] = self.model.design(self._frame(group))
-                    self._own_matrix(group)
-            except GlmortError as error:
-                self.errors[group] = error
+        for group, size in enumerate(self._sizes.tolist()):
+            if group in self.errors or not (self.model.one_design or self._has_design(group)):
                 continue
             kind = self._designs[group].columns, size.bit_length()
             waiting[kind].append(group)
-            if len(waiting[kind]) * size >= (
-                _BATCH_CELLS if type(self.model) is Model else _SLOW_BATCH_CELLS
-            ):
+            if len(waiting[kind]) * size >= self.model.batch_cells:
                 yield self._fit(np.array(waiting.pop(kind)), kind[0])
         for (columns, _), groups in waiting.items():
             yield self._fit(np.array(groups), columns)
 
+    def _has_design(self, group: int) -> bool:
+        try:
+            self._designs[group] = self.model.design(self._frame(group))
+            self._own_matrix(group)
+        except GlmortError as error:
+            self.errors[group] = error
+        return group not in self.errors
+
     def _fit(self, groups: Array, columns: tuple[str, ...]) -> Batch:
-        first, sizes = self.cells.edges[groups], np.diff(self.cells.edges)[groups]
-        present = np.arange(sizes.max()) < sizes[:, None]
-        cells = (first[:, None] + np.arange(sizes.max()))[present]
+        places = np.arange(self._sizes[groups].max())
+        present = places < self._sizes[groups, None]
+        cells = (self.cells.edges[groups, None] + places)[present]
+        slots = present.ravel().nonzero()[0]
 
         def padded(values: Array) -> Array:
             table = np.zeros((*present.shape, *values.shape[1:]))
-            table[present] = values
+            table.reshape(-1, *values.shape[1:])[slots] = values
             return table
 
         deaths, exposure, width = (
             padded(self._columns[name][cells]) for name in ("deaths", "exposure", "width")
         )
-        moving = np.flatnonzero((width > 1).any(axis=1))
+        moving = (width > 1).any(axis=1).nonzero()[0].tolist()
         # A band's age depends on the curve, so the two are settled in turn.
         for _ in range(_BAND_ROUNDS):
             exact_age = self._exact_age[cells]
@@ -123,18 +120,17 @@ class Fitter:
                 tables, USUAL_ALPHA if self.model.intervals_with_fit else None
             )
             values, root = self.model.completed(estimates.values, estimates.root, columns)
-            moving = moving[estimates.outcome[moving] == Outcome.FITTED]
-            moved = [self._move_bands(groups[row], values[row]) for row in moving]
-            moving = moving[np.array(moved, dtype=bool)]
-            if not moving.size:
+            failed = estimates.outcome != Outcome.FITTED.value
+            moving = [r for r in moving if not failed[r] and self._move_bands(groups[r], values[r])]
+            if not moving:
                 break
-        for group in groups[moving].tolist():
-            self.errors[group] = FitError(
+        for row in moving:
+            self.errors[int(groups[row])] = FitError(
                 "The ages at which the bands are fitted do not settle. Leave out the open group, "
                 "or use narrower bands or a simpler law."
             )
         free = [name for name in columns if name not in self.model.held]
-        for row in np.flatnonzero(estimates.outcome != Outcome.FITTED).tolist():
+        for row in failed.nonzero()[0].tolist():
             group, terms = int(groups[row]), tables.design[min(row, len(shared) - 1)]
             self.errors[group] = explain(
                 estimates, row, self.model, self._frame(group), terms, free

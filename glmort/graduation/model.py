@@ -49,6 +49,8 @@ class Model:
     intervals_with_fit = True
     #: Whether the law has one hazard for each whole year of age.
     stepped = False
+    #: Cells fitted at once. Memory grows with it, and progress shows only between batches.
+    batch_cells = 50_000
 
     def __init__(
         self,
@@ -223,33 +225,34 @@ class Model:
     def reported(self, values: Array, root: Array) -> tuple[Array, Array]:
         """Return the reported parameters of each table, and the root of their covariance."""
         links = len(self.link.parameters)
-        pairs = [(values[:, index], root[:, index]) for index in range(values.shape[1])]
+        params, rows = values.copy(), root.copy()
 
-        def times(factor: Array, rows: Array) -> Array:
-            return np.where(rows == 0, 0, factor[:, None] * rows)
+        def times(factor: Array, index: int) -> Array:
+            return np.where(root[:, index] == 0, 0, factor[:, None] * root[:, index])
 
-        shown = [
-            (1 / value, times(-1 / value**2, rows)) if parameter.reciprocal else (value, rows)
-            for parameter, (value, rows) in zip(self.link.parameters, pairs, strict=False)
-        ]
-        rest = pairs[links:]
-        if self.levels:
-            (eta, eta_rows), (kappa, kappa_rows) = pairs[links], pairs[links - 1]
-            level = {
-                "beta": (np.exp(eta), times(np.exp(eta), eta_rows)),
-                "d": (-eta, -eta_rows),
-                "b": (-eta - np.log(kappa), -eta_rows - times(1 / kappa, kappa_rows)),
-            }
-            rest = [*(level[name] for name in self.levels), pairs[-1]]
-        pairs = rest if "d" in self.levels else shown + rest
-        return np.stack([pair[0] for pair in pairs], 1), np.stack([pair[1] for pair in pairs], 1)
+        for index, parameter in enumerate(self.link.parameters):
+            if parameter.reciprocal:
+                params[:, index] = 1 / values[:, index]
+                rows[:, index] = times(-(params[:, index] ** 2), index)
+        if "beta" in self.levels:
+            params[:, links] = np.exp(values[:, links])
+            rows[:, links] = times(params[:, links], links)
+        if "b" in self.levels:
+            kappa = values[:, links - 1]
+            params[:, links] = -values[:, links] - np.log(kappa)
+            rows[:, links] = -root[:, links] - times(1 / kappa, links - 1)
+        if "d" in self.levels:  # It takes kappa's place.
+            params[:, links - 1], rows[:, links - 1] = -values[:, links], -root[:, links]
+        return params, rows
 
     def on_bound(self, values: Array) -> Array:
         """Mark, for each table, the estimated link parameters that lie on a bound."""
         marks = np.zeros((len(values), len(self.link.parameters)), dtype=bool)
         for index in self.free_links:
             parameter = self.link.parameters[index]
-            marks[:, index] = (values[:, index] == parameter.lower) | (values[:, index] == parameter.upper)
+            marks[:, index] = (values[:, index] == parameter.lower) | (
+                values[:, index] == parameter.upper
+            )
         return marks
 
     def hazard(self, values: Array, matrix: Array) -> Array:

@@ -47,6 +47,7 @@ class LawModel(_WithoutCoefficients):
     link: LawLink
     # Profiling every parameter costs far more than the fit, so it waits to be asked for.
     intervals_with_fit = False
+    batch_cells = 10_000
 
     def _hold(self, fixed: dict[str, Any]) -> None:
         super()._hold(fixed)
@@ -56,6 +57,8 @@ class LawModel(_WithoutCoefficients):
 
 class SmoothModel(_WithoutCoefficients):
     """Whittaker-Henderson smoothing, whose coefficients are the log hazards at each age."""
+
+    batch_cells = 1_000
 
     def _hold(self, fixed: dict[str, Any]) -> None:
         super()._hold(fixed)

@@ -117,7 +117,7 @@ class Profile:
         """The estimate, low and high of each parameter. An end may be infinite."""
         ends, theta = self._solution.link_intervals(self._alpha), self._solution.theta
         rows = [
-            [float(parameter._shown(theta[index])), *np.sort(parameter._shown(ends[index]))]
+            [float(parameter._shown(theta[index])), *parameter._shown_ends(ends[index])]
             for index, parameter in self._chosen.items()
         ]
         return pd.DataFrame(rows, index=list(self.parameters), columns=["estimate", "low", "high"])

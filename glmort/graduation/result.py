@@ -73,8 +73,8 @@ class Graduation:
     def params(self) -> pd.Series:
         """The law's parameters; with a formula, the link's and then the coefficients on eta."""
         solution, model = self._solution, self._solution.model
-        params, _ = model.reported(solution.estimates.values, solution.estimates.root)
-        return pd.Series(params[0], index=model.names(solution.design.columns), name="estimate")
+        names = model.names(solution.design.columns)
+        return pd.Series(solution.reported[0][0], index=names, name="estimate", copy=True)
 
     @property
     def bse(self) -> pd.Series:
@@ -84,8 +84,7 @@ class Graduation:
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, with NaN for an infinite parameter."""
-        estimates, names = self._solution.estimates, self.params.index
-        params, root = self._solution.model.reported(estimates.values, estimates.root)
+        (params, root), names = self._solution.reported, self.params.index
         root = np.where(np.isfinite(params.T), root[0], np.nan)
         return pd.DataFrame(self.scale * root @ root.T, index=names, columns=names)
 

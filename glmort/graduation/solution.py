@@ -83,6 +83,11 @@ class Solution:
         """The link's parameters, then the coefficients."""
         return self.estimates.values[0]
 
+    @cached_property
+    def reported(self) -> tuple[Array, Array]:
+        """The reported parameters and the root of their covariance, as a batch of one."""
+        return self.model.reported(self.estimates.values, self.estimates.root)
+
     @property
     def theta(self) -> Array:
         """The link's parameters."""

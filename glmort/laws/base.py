@@ -124,7 +124,7 @@ class Law:
         return None
 
     @classmethod
-    def _gradient(cls, x: Array, *params: Any) -> Sequence[Array]:
+    def _with_slopes(cls, x: Array, *params: Any) -> tuple[Array, Sequence[Array]]:
         # A user's formula may hold functions, such as abs, that the complex step gets wrong.
         ours = cls.formula.__module__.startswith("glmort.")
         return (complex_step if ours else central_difference)(cls.formula, x, *params)
@@ -136,7 +136,7 @@ class Law:
         names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
         bounds = {name: cls._fit_bounds.get(name, cls.bounds.get(name, _ANY)) for name in names}
         return Family(
-            cls.__name__, bounds, cls.formula, cls._gradient, cls.start, cls, cls._stepped
+            cls.__name__, bounds, cls.formula, cls._with_slopes, cls.start, cls, cls._stepped
         )
 
     def _hazard(self, age: Array) -> Array:

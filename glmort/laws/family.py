@@ -9,6 +9,7 @@ import numpy as np
 from glmort._types import Array
 
 Starts = Mapping[str, float] | Sequence[Mapping[str, float]] | None
+Sloped = tuple[Array, Sequence[Array]]
 
 
 @dataclass(frozen=True)
@@ -18,23 +19,24 @@ class Family:
     title: str
     bounds: Mapping[str, tuple[float, float]]
     formula: Callable[..., Array]
-    gradient: Callable[..., Sequence[Array]]
+    #: The formula, and its slope in each parameter.
+    with_slopes: Callable[..., Sloped]
     start: Callable[[Array, Array], Starts]
     build: Callable[..., Any]
     #: Whether the formula gives one hazard for each whole year of age.
     stepped: bool = False
 
 
-def complex_step(formula: Callable[..., Array], x: Array, *params: Any) -> list[Array]:
-    """Return the slope in each parameter, exact to rounding for a formula of analytic functions."""
-    return [
+def complex_step(formula: Callable[..., Array], x: Array, *params: Any) -> Sloped:
+    """Return the formula and its slopes, which are exact if its functions are analytic."""
+    return formula(x, *params), [
         formula(x, *params[:i], value + 1e-100j, *params[i + 1 :]).imag * 1e100
         for i, value in enumerate(params)
     ]
 
 
-def central_difference(formula: Callable[..., Array], x: Array, *params: Any) -> list[Array]:
-    """Return the slope in each parameter of any formula, one-sided where it has to be."""
+def central_difference(formula: Callable[..., Array], x: Array, *params: Any) -> Sloped:
+    """Return any formula and its slopes, which are one-sided where they have to be."""
     slopes, middle = [], formula(x, *params)
     for i, value in enumerate(params):
         step = np.where(value == 0, 1e-9, 1e-6 * np.abs(value))
@@ -45,7 +47,7 @@ def central_difference(formula: Callable[..., Array], x: Array, *params: Any) ->
         slopes.append(
             np.where(np.isfinite(slope), slope, np.fmax(high - middle, middle - low) / step)
         )
-    return slopes
+    return middle, slopes
 
 
 def log_line(age: Array, rate: Array, youngest: float = 0) -> tuple[float, float]:

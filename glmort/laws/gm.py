@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import Law
-from glmort.laws.family import Family, Starts
+from glmort.laws.family import Family, Sloped, Starts
 
 _CENTRE, _SPREAD = 70.0, 50.0
 _MOST_TERMS = 12
@@ -79,10 +79,10 @@ class GM(Law):
         return cls._transform(plain + grown)[0]
 
     @classmethod
-    def _slopes(cls, r: int, x: Array, *params: Any) -> Sequence[Array]:
+    def _sloped(cls, r: int, x: Array, *params: Any) -> Sloped:
         basis, plain, grown = _parts(r, x, params)
-        outer = cls._transform(plain + grown)[1]
-        return [
+        value, outer = cls._transform(plain + grown)
+        return value, [
             *(outer * t for t in basis[:r]),
             *(outer * grown * t for t in basis[: len(params) - r]),
         ]
@@ -114,7 +114,7 @@ class GM(Law):
             f"{cls.__name__}({r},{s})",
             dict.fromkeys(names, (-math.inf, math.inf)),
             partial(cls._value, r),
-            partial(cls._slopes, r),
+            partial(cls._sloped, r),
             partial(cls._starts, r, s),
             lambda *params: cls(params[:r], params[r:]),
         )

@@ -23,8 +23,9 @@ _TEXT = (
 
 def _terms(x: Array, A: Any, B: Any, C: Any, E: Any, F: Any, H: Any) -> tuple[Array, ...]:
     """Return the infant term's power, the three terms' shapes, and the hump's distance."""
-    power, distance = np.exp(C * np.log(x + B)), np.log(np.where(x > 0, x, 1)) - np.log(F)
-    hump = np.where(x > 0, np.exp(-E * distance**2), 0)
+    power, distance = np.exp(C * np.log(x + B)), np.log(np.maximum(x, 1e-300)) - np.log(F)
+    # The floor keeps out subnormal numbers, on which arithmetic is slow.
+    hump = np.exp(np.maximum(-E * distance**2, -300)) * (x > 0)
     return power, np.exp(power * np.log(A)), hump, np.exp(x * np.log(H)), distance
 
 
@@ -68,14 +69,16 @@ class HeligmanPollard(Law):
         return np.log1p(child + D * hump + G * old)
 
     @classmethod
-    def _gradient(cls, x: Array, *params: Any) -> Sequence[Array]:
+    def _with_slopes(cls, x: Array, *params: Any) -> tuple[Array, Sequence[Array]]:
         A, B, C, D, E, F, G, H = params
         power, child, hump, old, distance = _terms(x, A, B, C, E, F, H)
-        share = 1 / (1 + child + D * hump + G * old)
+        odds = child + D * hump + G * old
+        share = 1 / (1 + odds)
         child, hump, old = share * child * power, share * hump, share * old
-        fall, spread = child * np.log(A), D * hump * distance
-        of_child = [child / A, fall * C / (x + B), fall * np.log(x + B)]
-        return [*of_child, hump, -spread * distance, spread * (2 * E / F), old, old * x * (G / H)]
+        fall, spread = child * np.log(A), hump * distance
+        of_child = [child * (1 / A), fall * (C / (x + B)), fall * np.log(x + B)]
+        of_hump = [hump, spread * distance * -D, spread * (2 * D * E / F)]
+        return np.log1p(odds), [*of_child, *of_hump, old, old * x * (G / H)]
 
     @classmethod
     def start(cls, age: Array, rate: Array) -> list[dict[str, float]]:
@@ -134,10 +137,11 @@ class Kostaki(Law):
         return HeligmanPollard.formula(x, A, B, C, D, np.where(x <= F, E1, E2), F, G, H)
 
     @classmethod
-    def _gradient(cls, x: Array, *params: Any) -> Sequence[Array]:
+    def _with_slopes(cls, x: Array, *params: Any) -> tuple[Array, Sequence[Array]]:
         A, B, C, D, E1, E2, F, G, H = params
-        slopes = HeligmanPollard._gradient(x, A, B, C, D, np.where(x <= F, E1, E2), F, G, H)
-        return [*slopes[:4], slopes[4] * (x <= F), slopes[4] * (x > F), *slopes[5:]]
+        E = np.where(x <= F, E1, E2)
+        hazard, slopes = HeligmanPollard._with_slopes(x, A, B, C, D, E, F, G, H)
+        return hazard, [*slopes[:4], slopes[4] * (x <= F), slopes[4] * (x > F), *slopes[5:]]
 
     @classmethod
     def start(cls, age: Array, rate: Array) -> Starts:
