@@ -13,13 +13,11 @@ import pandas as pd
 
 MEASURE = """
 import resource, sys, time
-import glmort
-reader = getattr(glmort, sys.argv[1])
-options = {"by": ["sex", "year"]} if sys.argv[1] == "read_records" else {}
-before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-reader(*sys.argv[2:], **options)
+from glmort import read
+before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+read(*sys.argv[1:])
 grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-print(time.perf_counter() - started, grown / (2**20 if sys.platform == "darwin" else 2**10))
+print(time.process_time() - started, grown / (2**20 if sys.platform == "darwin" else 2**10))
 """
 
 
@@ -38,45 +36,36 @@ def cells(count, random):
 
 def long_csv(folder, size, random):
     cells(90_000 * size, random).to_csv(folder / "long.csv", index=False)
-    return "read", [folder / "long.csv"]
+    return [folder / "long.csv"]
 
 
 def workbook(folder, size, random):
     cells(20_000 * size, random).to_excel(folder / "long.xlsx", index=False, engine="xlsxwriter")
-    return "read", [folder / "long.xlsx"]
+    return [folder / "long.xlsx"]
 
 
 def matrix_pair(folder, size, random):
     wide = cells(100_000 * size, random).pivot(index=["region", "age"], columns="year")
     for name in ("deaths", "exposure"):
         wide[name].to_csv(folder / f"{name}.csv")
-    return "read", [folder / "deaths.csv", folder / "exposure.csv"]
+    return [folder / "deaths.csv", folder / "exposure.csv"]
 
 
-def records(folder, size, random):
-    count = 200_000 * size
-    entry = np.datetime64("2000-01-01") + random.integers(0, 5000, count)
-    lives = {
-        "sex": random.choice(["F", "M"], count),
-        "birth": entry - random.integers(20_000, 30_000, count),
-        "entry": entry,
-        "exit": entry + random.integers(0, 4000, count),
-        "died": random.integers(0, 2, count),
-    }
-    pd.DataFrame(lives).to_csv(folder / "records.csv", index=False)
-    return "read_records", [folder / "records.csv"]
-
-
-if __name__ == "__main__":
-    print("| File | MB | Seconds | Peak memory added, MB |\n|---|---|---|---|")
-    for make in (long_csv, matrix_pair, workbook, records):
+def main():
+    """Print a row for each kind of file, at two sizes."""
+    print("| File | MB | CPU seconds | Peak memory added, MB |\n|---|---|---|---|")
+    for make in (long_csv, matrix_pair, workbook):
         for size in (1, 10):
             with tempfile.TemporaryDirectory() as folder:
-                reader, files = make(Path(folder), size, np.random.default_rng(1))
-                command = [sys.executable, "-c", MEASURE, reader, *files]
+                files = make(Path(folder), size, np.random.default_rng(1))
+                command = [sys.executable, "-c", MEASURE, *files]
                 # A shell in between keeps this process's own peak memory out of the count.
                 shown = subprocess.check_output(["sh", "-c", '"$@"; exit', "sh", *command])
                 seconds, memory = map(float, shown.split())
                 megabytes = sum(file.stat().st_size for file in files) / 2**20
             name = make.__name__.replace("_", " ")
             print(f"| {name} | {megabytes:.1f} | {seconds:.1f} | {memory:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
