@@ -72,7 +72,7 @@ def test_the_report_holds_the_fit_and_needs_no_network(women, tmp_path, written)
 
 
 def _overdispersed(data):
-    return data.assign(deaths=5 * data.deaths, exposure=5 * data.exposure)
+    return data.assign(deaths=1000 * data.deaths, exposure=1000 * data.exposure)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,7 @@ def _overdispersed(data):
         (table("perks", seed=1), "gompertz", "not adequate", "This law has no frailty"),
         (_overdispersed(table("perks", seed=1)), "perks", "overdispersed", "Gamma frailty"),
         (table("makeham", seed=1), "perks", "not adequate", "no sign of frailty"),
+        (table("perks", seed=3, lives=15), "perks", "in doubt", "frailty"),
         (table("perks", seed=1)[::20], "perks", "untested", "frailty"),
     ],
 )

@@ -2,19 +2,30 @@
 
 from collections import Counter
 from itertools import islice
+from textwrap import fill
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
 from glmort import plots
-from glmort._text import assignments, counted, progress
+from glmort._text import assignments, counted, label, progress
 from glmort.diagnostics import GraduationTests
 from glmort.diagnostics.battery import TITLES
 from glmort.graduation import Graduation, Graduations
+from glmort.graduation.estimators import LIKELIHOODS
 from glmort.plots.deviance import draw_profile
 from glmort.plots.subjects import key_label
 from glmort.reporting import one_fit, periods, verdicts
-from glmort.reporting.blocks import Bullets, Code, Figures, Paragraph, Section, Table, conclusion
+from glmort.reporting.blocks import (
+    Bullets,
+    Code,
+    Facts,
+    Figures,
+    Paragraph,
+    Section,
+    Table,
+    conclusion,
+)
 from glmort.reporting.drawing import SMALL, TALL, image
 
 # These keep a report of any number of groups to seconds, and to a few megabytes.
@@ -73,6 +84,8 @@ def frailty(groups: list[Group]) -> str:
     shown = [verdicts.shows_frailty(group.fit) for group in groups]
     if all(each is None for each in shown):
         return "These fits do not measure frailty: perks and gompertz_ig do, with a line in age."
+    if not any(shown):
+        return "In no group do the data show frailty: no interval for it excludes none."
     return (
         f"In {shown.count(True):,} of {counted(len(groups), 'group')}, the rise in mortality slows "
         "with age, as frailty would make it"
@@ -120,7 +133,9 @@ def overview_figures(fits: Graduations, groups: list[Group]) -> Figures:
 
 def _panel(group: Group, ax: Axes) -> None:
     profile = group.fit.profile(one_fit.profiled_parameter(group.fit))
-    draw_profile(profile, ax).set_title(key_label(group.key), fontsize="medium", parse_math=False)
+    draw_profile(profile, ax).set_title(
+        fill(key_label(group.key), 32), fontsize="medium", parse_math=False
+    )
     ax.tick_params(labelsize="small")
 
 
@@ -190,6 +205,17 @@ def _each_group(groups: list[Group], variance_ratio: float) -> Section:
     return Section("Each group", details)
 
 
+def _facts(fits: Graduations) -> Facts:
+    model, experience = fits._model, fits._experience
+    return Facts(
+        {
+            "Data": f"{label(experience._origin)}; {counted(len(experience), 'row')}",
+            "Ages": "{:g} to {:g}".format(*model.rule.ages) if model.rule.ages else "all",
+            "Method": model.method.title or f"{LIKELIHOODS[model.likelihood_name]} likelihood",
+        }
+    )
+
+
 def sections(fits: Graduations, variance_ratio: float) -> list[Section]:
     """Return every section but the one on rerunning."""
     groups = tested(fits, variance_ratio)
@@ -198,7 +224,7 @@ def sections(fits: Graduations, variance_ratio: float) -> list[Section]:
         conclusion(opening(fits, groups)),
         Section("Overview", [overview_figures(fits, groups), overview(fits, groups)]),
         *failures(fits),
-        Section("Data and what was left out", [left_out]),
+        Section("Data and what was left out", [_facts(fits), left_out]),
     ]
     if not groups:
         return found

@@ -6,7 +6,7 @@ from glmort import plots, study
 from glmort.errors import GlmortError
 from glmort.graduation import Graduations
 from glmort.reporting.alternatives import quantity_name, tables
-from glmort.reporting.blocks import Bullets, Figures, Section
+from glmort.reporting.blocks import Bullets, Facts, Figures, Section
 from glmort.reporting.drawing import USUAL, image
 
 _MOST_QUANTITIES = 12
@@ -49,5 +49,5 @@ def forecast(result: study.Forecast | None) -> list[Section]:
         return []
     fans = by_quantity("The forecast of {}", plots.forecast, result, result.quantities)
     figures = Figures([image("Forecast rates", plots.forecast_rates, result), *fans.images])
-    method = Bullets([result._facts()["Forecast"]])
+    method = Facts({"Method": result._facts()["Forecast"]})
     return [Section("Forecast", [method, figures, *tables(result._tables())])]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from glmort._text import p_value
 from glmort.diagnostics import GraduationTests
 from glmort.diagnostics.battery import TITLES
+from glmort.diagnostics.size import FEWEST_EXPECTED
 from glmort.errors import ModelError
 from glmort.graduation import Graduation, summary
 from glmort.graduation.fitting import USUAL_ALPHA
@@ -12,6 +13,7 @@ from glmort.graduation.fitting import USUAL_ALPHA
 ADEQUATE, OVERDISPERSED, IN_DOUBT = "adequate", "overdispersed", "in doubt"
 INADEQUATE, UNTESTED = "not adequate", "untested"
 _OF_SIZE = {"chi_square", "standardised_deviations"}
+_MISLED_BY_SKEW = {"standardised_deviations", "signs", "runs", "grouping_of_signs"}
 _FEW_CELLS = 15
 _FLAGS = {"bound": "on its bound", "weak": "weakly identified"}
 
@@ -24,10 +26,20 @@ class Verdict(NamedTuple):
     reasons: list[str]
 
 
-def _only_overdispersed(tests: GraduationTests) -> bool:
+def _only_overdispersed(fit: Graduation, tests: GraduationTests) -> bool:
     """Whether the deviations are too large, and yet were tested for a pattern and show none."""
     tested = all(tests[name].verdict == "pass" for name in ("runs", "serial_correlation_1"))
-    return tested and "chi_square" in tests.failed and set(tests.failed) <= _OF_SIZE
+    if not (tested and "chi_square" in tests.failed):
+        return False
+    # Tests of totals fail on a variance that is too small, too.
+    dispersion = float((fit.fitted["pearson_residuals"] ** 2).sum() / fit.df_resid)
+    return set(fit.tests(variance_ratio=dispersion).failed) <= _OF_SIZE
+
+
+def _too_thin(fit: Graduation, tests: GraduationTests) -> bool:
+    """Whether the tests that fail are ones that skewed deviations mislead."""
+    thin = (fit.fitted["expected"] < FEWEST_EXPECTED).mean() > 0.25
+    return bool(thin) and set(tests.failed) <= _MISLED_BY_SKEW
 
 
 def _cautions(fit: Graduation, tests: GraduationTests) -> list[str]:
@@ -53,7 +65,7 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
         return Verdict(ADEQUATE, "The fit is adequate.", [passes, *cautions])
     names = "; ".join(TITLES[name] for name in tests.failed)
     fails = f"The curve fails {len(tests.failed)} of {made} graduation tests: {names}."
-    if _only_overdispersed(tests):
+    if _only_overdispersed(fit, tests):
         model = fit._solution.model
         allowance = (
             f"The intervals allow for a dispersion of {fit.scale:.3g}."
@@ -63,6 +75,9 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
         why = "The tests of pattern pass, which points to overdispersion rather than a wrong shape."
         headline = "The shape is adequate, but the deaths vary more than chance explains."
         return Verdict(OVERDISPERSED, headline, [fails, why, allowance, *cautions])
+    if _too_thin(fit, tests):
+        why = "Many cells expect so few deaths that these tests can fail a sound curve."
+        return Verdict(IN_DOUBT, "The fit is in doubt.", [fails, why, *cautions])
     # Bonferroni's bound: a sound curve gives so low a p-value at most one time in twenty.
     if (least := min(tests[name].p_value for name in tests.failed)) > USUAL_ALPHA / made:
         why = f"Among so many tests, a lowest p-value of {p_value(least)} could be chance."
