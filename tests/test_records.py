@@ -1,4 +1,5 @@
 import datetime
+import hashlib
 import pickle
 from collections import Counter
 
@@ -200,3 +201,13 @@ def test_stray_rows_and_line_numbers_far_into_a_file(save, monkeypatch, size):
     }.items():
         with pytest.raises(DataError, match=message):
             glmort.read_records(save(text + ending), end="2001-01-01")
+
+
+def test_the_origin_can_read_the_records_again(save, monkeypatch):
+    file = save(HEADER + "1940-01-01,2000-01-01,2003-01-01,DTH\n1941-01-01,2000-01-01,,OK\n")
+    monkeypatch.chdir(file.parent)
+    options = {"by": "year", "end": datetime.date(2004, 6, 30), "died": "DTH", "age_basis": "next"}
+    experience = glmort.read_records(file, **options)
+    assert experience._origin.checksums == (hashlib.sha256(file.read_bytes()).hexdigest(),)
+    (call,) = experience._origin.calls
+    assert eval(call, {"glmort": glmort}).to_frame().equals(experience.to_frame())

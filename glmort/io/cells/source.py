@@ -1,5 +1,6 @@
 """Opening a file as sheets, whatever its format, and choosing among them."""
 
+import hashlib
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -31,6 +32,12 @@ class Source:
     def content(self) -> bytes:
         """Return all its bytes."""
         return _limited(self._stream, self.name)
+
+    def checksum(self) -> str:
+        """Return its SHA-256, whatever its size. Call this before reading its sheets."""
+        digest = hashlib.file_digest(self._stream, "sha256").hexdigest()
+        self._stream.seek(0)
+        return digest
 
     def sheets(self, encoding: str | None) -> list[Sheet]:
         """Return a workbook's sheets, or a text file as one."""

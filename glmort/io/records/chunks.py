@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -70,6 +70,8 @@ class Records:
     sheet: Sheet
     names: list[str]
     chunks: Iterator[Chunk]
+    #: The file's SHA-256, unless the records are a data frame.
+    checksum: str | None = None
 
 
 def _next_batch(sheet: Sheet, head: Iterator[Row], rest: Iterator[Row], size: int) -> Batch | None:
@@ -130,6 +132,7 @@ def open_records(
         yield Records(blank, [str(name) for name in source.columns], chunks)
         return
     with open_source(as_path(source), any_size=True) as file:
+        checksum = file.checksum()
         sheets = file.sheets(encoding)
         found = [
             _from_sheet(each, columns)
@@ -148,4 +151,4 @@ def open_records(
             raise DataError(
                 f"{file.name}: there are no records. They need entry, exit and who died."
             )
-        yield likely[0]
+        yield replace(likely[0], checksum=checksum)

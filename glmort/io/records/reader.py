@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from glmort.experience import Experience
 from glmort.experience.columns import STANDARD
 from glmort.experience.experience import check_conventions
 from glmort.experience.lives import Spells, number_rows, split
-from glmort.experience.origin import Origin
+from glmort.experience.origin import Origin, call
 from glmort.io.cells.dates import Dates
 from glmort.io.cells.numbers import check_decimal
 from glmort.io.cells.source import SheetChoice
@@ -260,9 +261,27 @@ def read_records(
         raise DataError(
             f"{name}: no status is {listed(sorted(deadly))}. Choose from: {listed(study.statuses)}."
         )
-    files = () if isinstance(source, pd.DataFrame) else (str(as_path(source).resolve()),)
     read_as = tuple((records.names[column], field) for field, column in fields.items())
-    origin = Origin(name, files, None, (), tuple(notes), read_as)
+    origin = Origin(name, row_noun=None, notes=tuple(notes), columns=read_as)
+    if records.checksum:
+        options = {
+            "by": by,
+            "start": None if start is None else str(as_cell(start)),
+            "end": None if end is None else str(as_cell(end)),
+            "amounts": amounts,
+            "columns": columns,
+            "died": None if deadly is None else sorted(deadly),
+            "dayfirst": dayfirst,
+            "age_unit": None if age_unit == "years" else age_unit,
+            "age_basis": None if age_basis == "last" else age_basis,
+            "sheet": sheet,
+            "decimal": decimal,
+            "encoding": encoding,
+        }
+        path = as_path(source)
+        again = call("glmort.read_records", path.name, **options)
+        files = (str(path.resolve()),)
+        origin = replace(origin, files=files, checksums=(records.checksum,), calls=(again,))
     experience = Experience(tally.frame(), age_basis=age_basis, _origin=origin)
     experience.rejected = rejected
     return experience
