@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     )
     from glmort.experience import Experience
     from glmort.graduation import Graduation, Graduations, graduate, graduate_each
-    from glmort.io import list_tables, read, read_records, read_table, write
+    from glmort.io import list_tables, read, read_health, read_records, read_table, write
     from glmort.reporting import report
     from glmort.tables import annuity, assurance
 
@@ -58,6 +58,7 @@ __all__ = [
     "markov",
     "plots",
     "read",
+    "read_health",
     "read_records",
     "read_table",
     "report",
@@ -76,6 +77,7 @@ _HOMES = {
     "graduate_each": "graduation",
     "list_tables": "io",
     "read": "io",
+    "read_health": "io",
     "read_records": "io",
     "read_table": "io",
     "write": "io",

@@ -8,7 +8,16 @@ from typer import Option
 import glmort
 from glmort.cli import inputs, options
 from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
-from glmort.errors import FitError
+from glmort.errors import FitError, ModelError
+
+
+def _bootstrap_record(bootstrap: Any) -> dict[str, Any]:
+    names = ("replicates", "failed", "seed", "dispersion", "notes")
+    return {name: getattr(bootstrap, name) for name in names} | {
+        "bse": bootstrap.bse.to_dict(),
+        "conf_int": bootstrap.conf_int().to_dict("index"),
+        "boundary_tests": bootstrap.tests.to_dict("index"),
+    }
 
 
 def graduate(
@@ -40,6 +49,11 @@ def graduate(
         float,
         Option(metavar="NUMBER", help="A known factor on the variance, for the graduation tests."),
     ] = 1.0,
+    bootstrap: Annotated[
+        int | None, Option(metavar="NUMBER", help="Add a bootstrap of so many replicates.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="NUMBER", help="The bootstrap's seed.")] = 0,
+    jobs: Annotated[int, Option(metavar="NUMBER", help="Workers; -1 for every core.")] = 1,
     dataset: inputs.Dataset = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
     output: Annotated[
@@ -57,6 +71,8 @@ def graduate(
             "likelihood": likelihood,
             "open_group": open_group,
         }
+        if by and bootstrap is not None:
+            raise ModelError("--bootstrap takes one fit. Use --where in place of --by.")
         check_outputs([report, output], files)
         reading = inputs.reading(sheet, column, decimal, encoding)
         experience = inputs.load(files, dataset, exposure=exposure, age_basis=age_basis, **reading)
@@ -68,13 +84,19 @@ def graduate(
         printed: Any
         if by:
             groups = options.grouping(by, experience.covariates)
-            result = glmort.graduate_each(experience, law, by=groups, **model)
+            result = glmort.graduate_each(experience, law, by=groups, n_jobs=jobs, **model)
             if not result:
                 raise FitError(f"No group could be fitted. {result._failure_sentences()[0]}")
             printed = group_records(result, tests) if as_json else result.summary()
         else:
             result = glmort.graduate(experience, law, **model)
             printed = fit_record(result, tests) if as_json else result.summary(**tests)
+            if bootstrap is not None:
+                refits = result.bootstrap(bootstrap, seed=seed, n_jobs=jobs)
+                if as_json:
+                    printed["bootstrap"] = _bootstrap_record(refits)
+                else:
+                    printed += f"\n\n{refits.summary()}"
         if output is not None:
             glmort.write(result, output)
         if report is not None:

@@ -51,6 +51,14 @@ class Cells:
         """Age, deaths, exposure, the covariates and width."""
         return pd.DataFrame(self.columns)
 
+    def of_groups(self, first: int, stop: int) -> "Cells":
+        """Return the cells of consecutive groups, which are then numbered from 0."""
+        span = slice(self.edges[first], self.edges[stop])
+        columns = {
+            name: getattr(column, "iloc", column)[span] for name, column in self.columns.items()
+        }
+        return Cells(columns, self.edges[first : stop + 1] - span.start, {}, {}, [])
+
 
 class _Rows(NamedTuple):
     age: Array

@@ -45,6 +45,11 @@ class Tables(NamedTuple):
     likelihood: Likelihood
     overdispersed: bool
 
+    def at_lower_bound(self, index: int) -> "Tables":
+        """Return the same data with one link parameter held on its lower bound."""
+        parameter = self.link.parameters[index]
+        return self._replace(link=self.link._with(**{parameter.name: parameter.lower}))
+
 
 class Estimates(NamedTuple):
     """Results, a row a table. `values` holds the link's parameters, then the coefficients."""

@@ -19,8 +19,8 @@ def orthogonalise(design: Array) -> tuple[Array, Array, Array]:
     if size == 0:
         return design.mT, np.empty((count, 0, 0)), np.full(count, -1)
     tall = design if cells >= size else np.pad(design, ((0, 0), (0, size - cells), (0, 0)))
-    triangle = np.linalg.qr(tall, mode="r")
-    new, whole = triangle.diagonal(0, 1, 2) ** 2, np.vecdot(triangle, triangle, axis=1)
+    triangle = np.asarray(np.linalg.qr(tall, mode="r"))
+    new, whole = triangle.diagonal(0, 1, 2) ** 2, np.vecdot(triangle.mT, triangle.mT)
     aliased, first = ~(new > _RANK_TOLERANCE**2 * whole), np.full(count, -1)
     if np.count_nonzero(aliased):
         faulty = aliased.any(axis=1)

@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from glmort._text import label, progress
-from glmort.errors import DataError, GlmortError, ModelError
+from glmort._text import label
+from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.cells import make_cells
 from glmort.glm import MortalityLink
 from glmort.graduation.collection import Graduations, number_groups
 from glmort.graduation.fitting import Fitter
+from glmort.graduation.groups import fit_groups
 from glmort.graduation.model import Model
 from glmort.graduation.other_models import make_model
 from glmort.graduation.result import Graduation
@@ -134,6 +135,7 @@ def graduate_each(
     open_group: bool = False,
     exposure: str | None = None,
     age_basis: str | None = None,
+    n_jobs: int | None = None,
 ) -> Graduations:
     """Fit a law to each group, all at once. A group that fails does not stop the rest.
 
@@ -143,6 +145,9 @@ def graduate_each(
         As in `graduate`.
     by : str or list of str
         The covariates whose values make the groups.
+    n_jobs : int, optional
+        joblib's number of workers, -1 for every core. It does not change the figures, and
+        pays for laws that are not a link, for smoothing and for formulas.
 
     Returns
     -------
@@ -173,16 +178,11 @@ def graduate_each(
             )
     group, labels = number_groups(experience, names)
     cells = make_cells(experience, model.rule, group)
-    errors: dict[int, GlmortError] = {n: DataError(fault) for n, fault in cells.faults.items()}
+    faults = dict(cells.faults)
     for number in labels.index[labels.isna().any(axis=1)]:
         row = experience._describe_row(int((group == number).argmax()))
-        errors[number] = DataError(f"{row}: a value to group by is missing. Fill it in.")
-    batches = []
-    with progress(total=len(labels) - len(errors), desc="Fitting") as bar:
-        for batch in Fitter(model, cells, errors).batches():
-            batches.append(batch)
-            bar.update(len(batch.groups))
-    reasons = {number: str(error) for number, error in errors.items()}
+        faults[number] = f"{row}: a value to group by is missing. Fill it in."
+    batches, reasons = fit_groups(model, cells, faults, n_jobs)
     return Graduations(
         model, experience, names, batches, reasons, (*experience.notes, *cells.notes)
     )

@@ -77,10 +77,7 @@ class Fitter:
         for group, size in enumerate(self._sizes.tolist()):
             if group in self.errors or not (self.model.one_design or self._has_design(group)):
                 continue
-            kind = self._designs[group].columns, size.bit_length()
-            waiting[kind].append(group)
-            if len(waiting[kind]) * size >= self.model.batch_cells:
-                yield self._fit(np.array(waiting.pop(kind)), kind[0])
+            waiting[self._designs[group].columns, size.bit_length()].append(group)
         for (columns, _), groups in waiting.items():
             yield self._fit(np.array(groups), columns)
 
@@ -106,7 +103,7 @@ class Fitter:
         deaths, exposure, width = (
             padded(self._columns[name][cells]) for name in ("deaths", "exposure", "width")
         )
-        moving = (width > 1).any(axis=1).nonzero()[0].tolist()
+        moving = np.flatnonzero((width > 1).any(axis=1)).tolist()
         # A band's age depends on the curve, so the two are settled in turn.
         for _ in range(_BAND_ROUNDS):
             exact_age = self._exact_age[cells]

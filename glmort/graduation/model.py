@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ _RESULT_COLUMNS = {"expected", "residuals", "pearson_residuals", "leverage", "co
 _RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
 _FIRST_GUESS_AT_OPEN_WIDTH = 5.0
 
-Columns = pd.DataFrame | Mapping[str, Any]
+Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]
 
 
 def _age_range(ages: Any) -> tuple[float, float] | None:

@@ -138,8 +138,7 @@ class Profile:
                 continue
             deviance, statistic, chance = self.deviance, 0.0, 1.0
             if solution.theta[index] != parameter.lower:
-                simpler = table._replace(link=table.link._with(**{parameter.name: parameter.lower}))
-                deviance = fit_tables(simpler).deviance[0]
+                deviance = fit_tables(table.at_lower_bound(index)).deviance[0]
                 with np.errstate(divide="ignore", invalid="ignore"):
                     statistic = np.maximum(deviance - self.deviance, 0) / estimates.scale[0]
                 chance = special.chdtrc(1, statistic)

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort import tables
 from glmort._text import Text
 from glmort.diagnostics import GraduationTests
 from glmort.errors import ModelError
 from glmort.graduation import confidence, prediction, summary
+from glmort.graduation.bootstrap import Bootstrap
 from glmort.graduation.cell_table import cell_table, tests_of
 from glmort.graduation.flags import flags
 from glmort.graduation.implied_frailty import implied_frailty
 from glmort.graduation.profile import Profile
 from glmort.graduation.solution import Solution
 from glmort.graduation.statsmodels_fit import fit_in_statsmodels
-from glmort.graduation.uncertainty import with_interval
+from glmort.graduation.uncertainty import Valuations, with_interval
 from glmort.laws import Survival
 
 
-class Graduation:
+class Graduation(Valuations):
     """A law fitted to an experience. `glmort.graduate` makes one.
 
     Attributes
@@ -241,27 +241,26 @@ class Graduation:
         """
         return with_interval(self._solution, figure, alpha, covariates)
 
-    def annuity(
-        self,
-        age: float,
-        interest: Any,
-        *,
-        alpha: float = 0.05,
-        at: dict[str, Any] | None = None,
-        **terms: Any,
-    ) -> pd.Series:
-        """Return `glmort.annuity` with its interval; `at` gives any covariates."""
-        return self.interval_for(
-            lambda curve: tables.annuity(curve, age, interest, **terms), alpha=alpha, **at or {}
-        )
+    def bootstrap(
+        self, replicates: int = 999, *, seed: int | None = None, n_jobs: int | None = None
+    ) -> Bootstrap:
+        """Refit to deaths simulated from this fit, overdispersion included.
 
-    def expectation(
-        self, age: float, *, alpha: float = 0.05, at: dict[str, Any] | None = None, **terms: Any
-    ) -> pd.Series:
-        """Return `glmort.tables.expectation` with its interval; `at` gives any covariates."""
-        return self.interval_for(
-            lambda curve: tables.expectation(curve, age, **terms), alpha=alpha, **at or {}
-        )
+        Parameters
+        ----------
+        replicates : int
+            How many sets of deaths to draw.
+        seed : int, optional
+            By default one is drawn, and kept on the result.
+        n_jobs : int, optional
+            joblib's number of workers, -1 for every core. It does not change the figures.
+
+        Returns
+        -------
+        Bootstrap
+            Intervals for parameters, life expectancy and annuities, and the test of frailty.
+        """
+        return Bootstrap(self._solution, replicates, seed, n_jobs)
 
     @property
     def covariates(self) -> list[str]:

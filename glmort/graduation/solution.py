@@ -68,6 +68,12 @@ class Solution:
             state["row_counts"],
         )
 
+    def with_values(self, values: Array) -> Self:
+        """Return the same cells with another curve, whose uncertainty is not known."""
+        other = replace(self, estimates=self.estimates._replace(values=values[None]))
+        vars(other).update(cells=self.cells, design=self.design, matrix=self.matrix)
+        return other
+
     @cached_property
     def cells(self) -> pd.DataFrame:
         """Age, deaths, exposure, the covariates and width."""

@@ -7,12 +7,41 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort import tables
 from glmort.diagnostics.battery import check_alpha
 from glmort.graduation.prediction import FittedCurve, curve_at, matrix_at
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
 
 _NUDGE = 1e-4
+
+
+class Valuations:
+    """The usual figures, for any result that can put an interval on a figure of its curve."""
+
+    interval_for: Callable[..., pd.Series]
+
+    def annuity(
+        self,
+        age: float,
+        interest: Any,
+        *,
+        alpha: float = 0.05,
+        at: dict[str, Any] | None = None,
+        **terms: Any,
+    ) -> pd.Series:
+        """Return `glmort.annuity` with its interval; `at` gives any covariates."""
+        return self.interval_for(
+            lambda curve: tables.annuity(curve, age, interest, **terms), alpha=alpha, **at or {}
+        )
+
+    def expectation(
+        self, age: float, *, alpha: float = 0.05, at: dict[str, Any] | None = None, **terms: Any
+    ) -> pd.Series:
+        """Return `glmort.tables.expectation` with its interval; `at` gives any covariates."""
+        return self.interval_for(
+            lambda curve: tables.expectation(curve, age, **terms), alpha=alpha, **at or {}
+        )
 
 
 class _NudgedCurve(FittedCurve):

@@ -1,8 +1,9 @@
 """Files in and out."""
 
 from glmort.io.experience.reader import read
+from glmort.io.health import read_health
 from glmort.io.records.reader import read_records
 from glmort.io.tables.reader import list_tables, read_table
 from glmort.io.writer import write
 
-__all__ = ["list_tables", "read", "read_records", "read_table", "write"]
+__all__ = ["list_tables", "read", "read_health", "read_records", "read_table", "write"]

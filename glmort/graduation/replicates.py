@@ -1,0 +1,108 @@
+"""Fits to deaths simulated from a fit. Each function here is one piece of a bootstrap."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.errors import GlmortError
+from glmort.glm.engine import Estimates, Tables
+from glmort.graduation.model import Model
+from glmort.graduation.other_models import make_model
+from glmort.graduation.prediction import curve_at
+from glmort.graduation.solution import Solution
+from glmort.laws import Survival
+
+
+class Experiment(NamedTuple):
+    """What is drawn and fitted, as plain data that any worker can take."""
+
+    options: dict[str, Any]
+    exposure: Array
+    matrix: Array
+    columns: tuple[str, ...]
+    hazard: Array
+    dispersion: float
+    #: The degrees of freedom behind the dispersion; infinite if it is known.
+    df: float
+
+
+def experiment_of(solution: Solution) -> Experiment:
+    """Return the experiment in which the fit is the truth."""
+    model, estimates, (deaths, exposure) = solution.model, solution.estimates, solution.counts
+    if model.method.loss:
+        # A sum of squares does not say how the counts vary; a likelihood fit to them does.
+        counted = solution.table._replace(
+            deaths=deaths[None], exposure=exposure[None], likelihood=model.likelihood
+        )
+        estimates = model.estimate(counted, None)
+    df = float(estimates.df_resid[0]) if model.overdispersed else np.inf
+    design = solution.matrix, solution.design.columns
+    return Experiment(model.options, exposure, *design, solution.hazard, estimates.scale[0], df)
+
+
+def _deaths(model: Model, experiment: Experiment, count: int, seed: Any) -> Array:
+    """Draw deaths that come in lots the size of the dispersion, as quasi-likelihood has it."""
+    random, exposure = np.random.default_rng(seed), experiment.exposure
+    # An exact fit has a dispersion of 0, and would need more lots than can be counted.
+    lot = np.full((count, 1), max(experiment.dispersion, 1e-12 * exposure.max()))
+    if np.isfinite(experiment.df):
+        lot *= experiment.df / random.chisquare(experiment.df, (count, 1))
+    mean = model.likelihood.moments(experiment.hazard)[0]
+    if not model.binomial:
+        return lot * random.poisson(exposure * mean / lot)
+    lots = np.maximum(np.round(exposure / lot), 1).astype(np.int64)
+    return exposure * (random.binomial(lots, mean) / lots)
+
+
+def _tables(model: Model, experiment: Experiment, count: int, seed: Any) -> Tables:
+    deaths = _deaths(model, experiment, count, seed)
+    exposure = np.broadcast_to(experiment.exposure, deaths.shape)
+    if model.method.loss:  # A table with a cell that the loss cannot use is emptied, and so fails.
+        faults = model.method.faults(model.method.crude(deaths, exposure, model.binomial))
+        usable = ~np.any(list(faults.values()), axis=(0, 2))[:, None]
+        deaths, exposure = deaths * usable, exposure * usable
+    return model.tables(deaths, exposure, experiment.matrix[None], experiment.columns)
+
+
+def _values(model: Model, estimates: Estimates, experiment: Experiment) -> Array:
+    return model.completed(estimates.values, estimates.root, experiment.columns)[0]
+
+
+def refitted(experiment: Experiment, count: int, seed: Any) -> Array:
+    """Return the link's parameters and the coefficients of each replicate; NaN if it fails."""
+    model = make_model(**experiment.options)
+    return _values(model, model.estimate(_tables(model, experiment, count, seed), None), experiment)
+
+
+def under_simpler_law(solution: Solution, experiment: Experiment, index: int) -> Experiment:
+    """Return the experiment in which link parameter `index` is truly on its lower bound."""
+    estimates = solution.model.estimate(solution.table.at_lower_bound(index), None)
+    values = _values(solution.model, estimates, experiment)[0]
+    return experiment._replace(hazard=solution.model.hazard(values, solution.matrix))
+
+
+def likelihood_ratios(experiment: Experiment, index: int, count: int, seed: Any) -> Array:
+    """Return each replicate's likelihood-ratio statistic against the simpler law."""
+    model = make_model(**experiment.options)
+    tables = _tables(model, experiment, count, seed)
+    full, simpler = (model.estimate(each, None) for each in (tables, tables.at_lower_bound(index)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.maximum(simpler.deviance - full.deviance, 0) / full.scale
+
+
+def figures(
+    state: dict[str, Any],
+    figure: Callable[[Survival], Any],
+    covariates: Mapping[str, Any],
+    values: Array,
+) -> Array:
+    """Return a figure of each replicate's curve; NaN where that curve has none."""
+    solution, results = Solution.from_state(state), np.full(len(values), np.nan)
+    for row, each in enumerate(values):
+        try:
+            results[row] = figure(curve_at(solution.with_values(each), covariates))
+        except GlmortError:
+            continue
+    return results
