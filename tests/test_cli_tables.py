@@ -116,6 +116,15 @@ def test_an_endowment_and_a_note_of_extrapolation():
     assert "The law is extrapolated below age 50." in printed["notes"]
 
 
+def test_a_bootstrap_interval():
+    line = "annuity data.csv --law perks --age 65 --interest 3% --bootstrap 99 --seed 4 --json"
+    printed = json.loads(run(line).stdout)
+    expected = glmort.graduate(DATA, "perks").bootstrap(99, seed=4).annuity(65, 0.03)
+    (row,) = printed["values"]
+    assert [row["low"], row["high"]] == pytest.approx(expected[["low", "high"]].tolist())
+    assert "The interval is from 99 bootstrap refits, seed 4." in printed["notes"]
+
+
 def test_a_law_may_be_fitted_to_the_open_group(portfolio):
     line = "annuity --dataset annuitants --law perks --open-group --age 65 --interest 3% --json"
     fit = glmort.graduate(portfolio, "perks", open_group=True)
@@ -135,6 +144,7 @@ def test_ages_cut_a_table_as_it_stands():
     ("line", "message"),
     [
         ("table crude.xml --close none --to-age 110", "Leave out the closing's options"),
+        ("annuity crude.xml --age 65 --interest 0 --bootstrap 99", "Give --law"),
         ("table crude.xml --close kanisto", "Give one of kannisto"),
         ("table crude.xml --close kannisto --x0 70", "belong to denuit_goderniaux"),
         ("annuity crude.xml --age 65 --term 1 --interest 1=2%,1=3%", "gives a term twice"),

@@ -34,11 +34,11 @@ def _interest(text: str) -> Any:
     return curve
 
 
-def _row(value: Any, source: Any, age: float, with_interval: bool) -> dict[str, float]:
+def _row(value: Any, source: Any, age: float, uncertainty: Any) -> dict[str, float]:
     at_age = partial(value, age=age)
     row = {"age": age, "value": at_age(source), "low": math.nan, "high": math.nan}
-    if with_interval:
-        row |= source.interval_for(at_age)[["low", "high"]].to_dict()
+    if uncertainty is not None:
+        row |= uncertainty.interval_for(at_age)[["low", "high"]].to_dict()
     return row | {"standard_deviation": math.sqrt(at_age(source, statistic="variance"))}
 
 
@@ -97,6 +97,11 @@ def annuity(
     endowment: Annotated[
         bool, Option("--endowment", help="Value 1 paid on death or at the end of the term.")
     ] = False,
+    bootstrap: Annotated[
+        int | None, Option(metavar="NUMBER", help="Take the interval from so many refits.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="NUMBER", help="The bootstrap's seed.")] = 0,
+    jobs: Annotated[int, Option(metavar="NUMBER", help="Workers; -1 for every core.")] = 1,
     as_json: inputs.Json = False,
 ) -> None:
     """Value an annuity on a table, or with an interval on a graduation."""
@@ -118,12 +123,22 @@ def annuity(
         # A fit that is left as it is values on its own curve, and so has an interval.
         reshaped = any(given[name] for name in ("close", "fractional", *basis.SHAPES))
         on_fit = found.fit is not None and not reshaped
+        if bootstrap is not None and not on_fit:
+            raise ModelError(
+                "--bootstrap refits a law. Give --law, with no closing options or --fractional."
+            )
+        uncertainty = found.fit if on_fit else None
+        if bootstrap is not None:
+            uncertainty = found.fit.bootstrap(bootstrap, seed=seed, n_jobs=jobs)
+            found.notes.append(f"The interval is from {bootstrap:,} bootstrap refits, seed {seed}.")
+            found.notes += uncertainty.notes
         if on_fit:
             years = math.inf if term is None else deferred + term
             found.notes += _extrapolation(found.table, age, years)
         else:
             basis.close(found, given, default=None)
-        rows = [_row(value, found.fit if on_fit else found.table, each, on_fit) for each in age]
+        source = found.fit if on_fit else found.table
+        rows = [_row(value, source, each, uncertainty) for each in age]
     if as_json:
         show_json({"kind": kind, **terms, "values": rows, "notes": found.notes})
     else:
