@@ -119,11 +119,33 @@ def boundary_tests(random):
     return pd.DataFrame(rows)
 
 
+def bootstraps(random):
+    rows, annuity = [], glmort.annuity(PERKS, 65, 0.03)
+    for dispersion in (1, 3):
+        inside, rejected = [], []
+        perks, gompertz = (
+            simulate(law, LIVES["Portfolio"], dispersion, random).query(f"table < {TABLES // 2}")
+            for law in (PERKS, GOMPERTZ)
+        )
+        for seed, fit in enumerate(each_fit(perks, "perks")):
+            bootstrap = fit.bootstrap(199, seed=seed)
+            intervals = bootstrap.conf_int()
+            intervals.loc["Annuity at 65"] = bootstrap.annuity(65, 0.03)
+            truth = [*PERKS.params.values(), annuity]
+            inside.append((intervals["low"] <= truth) & (truth <= intervals["high"]))
+        for seed, fit in enumerate(each_fit(gompertz, "perks")):
+            rejected.append(fit.bootstrap(199, seed=seed).tests.loc["a", "p_value"] < 0.0501)
+        shares = {**pd.DataFrame(inside).mean(), "True Gompertz rejected": np.mean(rejected)}
+        rows.append({"Dispersion": str(dispersion), **shares})
+    return pd.DataFrame(rows)
+
+
 if __name__ == "__main__":
-    streams = np.random.default_rng(SEED).spawn(3)
+    streams = np.random.default_rng(SEED).spawn(4)
     covered = coverage(streams[0])
     show("Coverage of 95% intervals", covered)
     show("Graduation tests that fail a true model, at 5%", rejections(streams[1]))
     show("True Gompertz laws rejected by the boundary test, at 5%", boundary_tests(streams[2]))
+    show("The bootstrap's 95% intervals, and its test at 5%", bootstraps(streams[3]))
     sound = covered.query("Dispersion == 1 or Likelihood == 'quasipoisson'")
     sys.exit(0 if sound["a"].between(0.93, 0.97).all() else 1)

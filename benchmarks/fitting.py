@@ -4,7 +4,9 @@ Run ``python benchmarks/fitting.py [NAME ...]`` with any names from `ROWS`. Each
 that our deviance is no worse than the baseline's.
 """
 
+import subprocess
 import sys
+import time
 import warnings
 
 from measuring import megabytes, row, seconds, tables  # isort: skip
@@ -39,18 +41,26 @@ class PlainPerks(sm.families.links.Link):
         return self.a / (rate * (self.a - rate))
 
 
-def plain_perks(table):
+def plain_perks(table, form=lambda columns: columns):
     """Return the deviance that sm.GLM reaches inside minimize_scalar, with no interval."""
-    exposure, design = table["exposure"].to_numpy(), sm.add_constant(table["age"].to_numpy() - 39.5)
-    rate = table["deaths"].to_numpy() / exposure
+    rate, exposure = form(table["deaths"] / table["exposure"]), form(table["exposure"])
+    design = form(sm.add_constant(table["age"] - 39.5))
 
     def deviance(log_a):
         family = sm.families.Poisson(PlainPerks(np.exp(log_a)), check_link=False)
         return sm.GLM(rate, design, family=family, var_weights=exposure).fit().deviance
 
     with warnings.catch_warnings(action="ignore"):
-        bounds = np.log([1.001 * max(rate.max(), (rate.max() + rate.mean()) / 2), 1000])
+        bounds = np.log([1.001 * rate.max(), 1000])
         return optimize.minimize_scalar(deviance, bounds=bounds).fun
+
+
+def plain_perks_on_arrays(table):
+    """Do the same on NumPy arrays, with which statsmodels is quicker."""
+    return plain_perks(table, np.asarray)
+
+
+PLAIN_PERKS = {"": plain_perks, ", baseline on arrays": plain_perks_on_arrays}
 
 
 def plain_heligman_pollard(table):
@@ -80,13 +90,13 @@ def each(frame, law):
 def baseline(plain, frame, ours):
     """Return the baseline's time for a table, after checking our deviances against its own."""
     groups = dict(list(frame.groupby("table")))
-    time, theirs = seconds(lambda: pd.Series({n: plain(table) for n, table in groups.items()}))
+    taken, theirs = seconds(lambda: pd.Series({n: plain(table) for n, table in groups.items()}), 3)
     excess = (ours[theirs.index] - theirs) / (theirs + 1000)
     if not (excess < 1e-6).all():
         sys.exit(
             f"The baseline has a lower deviance on tables {list(theirs.index[~(excess < 1e-6)])}"
         )
-    return time / len(groups)
+    return taken / len(groups)
 
 
 def faster(work, ours, theirs):
@@ -95,23 +105,24 @@ def faster(work, ours, theirs):
     )
 
 
-def in_batch(law, plain, ages, every, baseline_every):
+def in_batch(law, baselines, ages, every, baseline_every):
     frame = tables(ages, every)
-    time, fits = seconds(lambda: each(frame, law), 5)
-    theirs = baseline(plain, tables(ages, baseline_every), fits["deviance"])
-    faster(f"{law}, {len(fits):,} tables, for each", time / len(fits), theirs)
+    taken, fits = seconds(lambda: each(frame, law), 5)
+    for kind, plain in baselines.items():
+        theirs = baseline(plain, tables(ages, baseline_every), fits["deviance"])
+        faster(f"{law}, for each of {len(fits):,} tables{kind}", taken / len(fits), theirs)
 
 
 def perks():
-    in_batch("perks", plain_perks, OLD, 1, 15)
+    in_batch("perks", PLAIN_PERKS, OLD, 1, 30)
 
 
 def heligman_pollard():
-    in_batch("heligman_pollard", plain_heligman_pollard, WHOLE_LIFE, 5, 75)
+    in_batch("heligman_pollard", {"": plain_heligman_pollard}, WHOLE_LIFE, 5, 75)
 
 
 def single():
-    frame = tables(OLD, 15)
+    frame = tables(OLD, 30)
     groups = {n: table.drop(columns="table") for n, table in frame.groupby("table")}
 
     def one(table):
@@ -119,8 +130,11 @@ def single():
         fit.conf_int()
         return fit.deviance
 
-    time, ours = seconds(lambda: pd.Series({n: one(table) for n, table in groups.items()}), 3)
-    faster("One graduate with conf_int", time / len(groups), baseline(plain_perks, frame, ours))
+    taken, ours = seconds(lambda: pd.Series({n: one(table) for n, table in groups.items()}), 3)
+    for kind, plain in PLAIN_PERKS.items():
+        faster(
+            f"One graduate with conf_int{kind}", taken / len(groups), baseline(plain, frame, ours)
+        )
 
 
 def modified_perks():
@@ -180,7 +194,7 @@ def tenfold(frame):
 def growth(work, fit, small, large):
     times = [seconds(lambda data=data: fit(data), n)[0] for data, n in ((large, 1), (small, 3))]
     sizes = [megabytes(lambda data=data: fit(data)) for data in (large, small)]
-    figures = [f"{time:.2f} s, {size:.0f} MB" for time, size in zip(times, sizes, strict=True)]
+    figures = [f"{taken:.2f} s, {size:.0f} MB" for taken, size in zip(times, sizes, strict=True)]
     ratios = f"{times[0] / times[1]:.1f} times the time, {sizes[0] / sizes[1]:.1f} the memory"
     row(f"Ten times the size: {work}", *figures, ratios)
 
@@ -204,7 +218,25 @@ def ragged():
     row(work, f"{ours:.3f} s", f"{theirs:.3f} s", f"{ours / theirs:.2f} times the cost")
 
 
-ROWS = (perks, single, modified_perks, heligman_pollard, formula, ragged, scale)
+def _run(*words):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *words], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
+
+
+def startup():
+    commands = {
+        "import pandas": ("-c", "import pandas"),
+        "import glmort": ("-c", "import glmort"),
+        "glmort --help": ("-m", "glmort", "--help"),
+    }
+    times = {work: min(_run(*words) for _ in range(5)) for work, words in commands.items()}
+    theirs = times.pop("import pandas")
+    for work, ours in times.items():
+        faster(f"{work}, beside import pandas", ours, theirs)
+
+
+ROWS = (perks, single, modified_perks, heligman_pollard, formula, ragged, startup, scale)
 
 
 def main(names=()):

@@ -182,3 +182,11 @@ def test_notebook_display_escapes_labels(portfolio):
     for shown in (one._repr_html_(), many._repr_html_()):
         assert "&lt;b&gt;&amp;" in shown
         assert "<b>" not in shown
+
+
+def test_several_ages_get_an_interval_each(small):
+    fit = glmort.graduate(small, "gompertz")
+    for value in (lambda age: fit.annuity(age, 0.03), fit.expectation):
+        assert value([65, 70]).loc[70].to_dict() == value(70).to_dict()
+    with pytest.raises(glmort.ModelError, match="several numbers"):
+        fit.interval_for(lambda curve: curve.hazard([65, 70]))

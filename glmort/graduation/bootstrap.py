@@ -14,10 +14,9 @@ from glmort._types import Array
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import FitError, ModelError
 from glmort.graduation import replicates as pieces
-from glmort.graduation.prediction import curve_at
 from glmort.graduation.profile import Profile
 from glmort.graduation.solution import Solution
-from glmort.graduation.uncertainty import Valuations
+from glmort.graduation.uncertainty import Valuations, estimate_of
 from glmort.laws import Survival
 
 _PIECE = 250
@@ -159,7 +158,7 @@ class Bootstrap(Valuations):
             estimate, std_error, low, high, and the number of replicates that gave a figure.
         """
         check_alpha(alpha)
-        estimate, state = figure(curve_at(self._solution, covariates)), self._solution.state()
+        estimate, state = estimate_of(self._solution, figure, covariates), self._solution.state()
         parts = np.split(self._values, range(_PIECE, len(self._values), _PIECE))
         arguments = ((state, figure, covariates, part) for part in parts)
         sizes = [len(part) for part in parts]
@@ -168,7 +167,7 @@ class Bootstrap(Valuations):
         self._require_most(len(values), "give no such figure")
         low, high = _percentiles(values, alpha)
         error = values.std(ddof=1) if np.isfinite(values).all() else np.nan
-        found = {"estimate": float(estimate), "std_error": error, "low": low, "high": high}
+        found = {"estimate": estimate, "std_error": error, "low": low, "high": high}
         return pd.Series(found | {"replicates": len(values)})
 
     @cached_property

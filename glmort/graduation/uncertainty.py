@@ -1,6 +1,7 @@
 """Carrying a fit's uncertainty through to a figure that its curve gives, such as an annuity."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from glmort import tables
 from glmort.diagnostics.battery import check_alpha
+from glmort.errors import ModelError
 from glmort.graduation.prediction import FittedCurve, curve_at, matrix_at
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
@@ -21,27 +23,48 @@ class Valuations:
 
     interval_for: Callable[..., pd.Series]
 
+    def _by_age(
+        self, value: Callable[..., Any], age: ArrayLike, alpha: float, at: dict[str, Any] | None
+    ) -> Any:
+        rows = [
+            self.interval_for(partial(value, age=each), alpha=alpha, **at or {})
+            for each in np.ravel(age).tolist()
+        ]
+        return pd.DataFrame(rows, pd.Index(np.ravel(age), name="age")) if np.ndim(age) else rows[0]
+
     def annuity(
         self,
-        age: float,
+        age: ArrayLike,
         interest: Any,
         *,
         alpha: float = 0.05,
         at: dict[str, Any] | None = None,
         **terms: Any,
-    ) -> pd.Series:
-        """Return `glmort.annuity` with its interval; `at` gives any covariates."""
-        return self.interval_for(
-            lambda curve: tables.annuity(curve, age, interest, **terms), alpha=alpha, **at or {}
-        )
+    ) -> Any:
+        """Return `glmort.annuity` with its interval; `at` gives any covariates.
+
+        Returns
+        -------
+        Series or DataFrame
+            As from `interval_for`; for several ages, a row for each.
+        """
+        return self._by_age(partial(tables.annuity, interest=interest, **terms), age, alpha, at)
 
     def expectation(
-        self, age: float, *, alpha: float = 0.05, at: dict[str, Any] | None = None, **terms: Any
-    ) -> pd.Series:
-        """Return `glmort.tables.expectation` with its interval; `at` gives any covariates."""
-        return self.interval_for(
-            lambda curve: tables.expectation(curve, age, **terms), alpha=alpha, **at or {}
-        )
+        self, age: ArrayLike, *, alpha: float = 0.05, at: dict[str, Any] | None = None, **terms: Any
+    ) -> Any:
+        """Return `glmort.tables.expectation` with its interval, as `annuity` does."""
+        return self._by_age(partial(tables.expectation, **terms), age, alpha, at)
+
+
+def estimate_of(
+    solution: Solution, figure: Callable[[Survival], Any], covariates: Mapping[str, Any]
+) -> float:
+    """Return a figure of the fitted curve, which must be one number."""
+    value = figure(curve_at(solution, covariates))
+    if np.ndim(value):
+        raise ModelError("The figure is several numbers. Ask for the interval of each in turn.")
+    return float(value)
 
 
 class _NudgedCurve(FittedCurve):
@@ -72,7 +95,7 @@ def with_interval(
 ) -> pd.Series:
     """Return a figure's estimate, standard error and interval, by the delta method."""
     check_alpha(alpha)
-    estimate, scale = float(figure(curve_at(solution, covariates))), solution.estimates.scale[0]
+    estimate, scale = estimate_of(solution, figure, covariates), solution.estimates.scale[0]
     size = _NUDGE * (np.sqrt(scale) if scale > 0 else 1)
     slopes = [
         np.subtract(

@@ -126,7 +126,7 @@ class Law:
     @classmethod
     def _with_slopes(cls, x: Array, *params: Any) -> tuple[Array, Sequence[Array]]:
         # A user's formula may hold functions, such as abs, that the complex step gets wrong.
-        ours = cls.formula.__module__.startswith("glmort.")
+        ours = str(cls.formula.__module__).startswith("glmort.")
         return (complex_step if ours else central_difference)(cls.formula, x, *params)
 
     @classmethod
