@@ -133,6 +133,9 @@ def test_observed_improvement_is_each_ages_poisson_trend_and_gives_back_kappa():
         assert row.std_error == pytest.approx((1 - row.improvement) * error, rel=1e-4)
     scale = improvement.fit_frailty_scale(COHORT, found, weights="precision")
     assert scale.kappa == pytest.approx(0.02, abs=2.5 * scale.std_error)
+    frame = found.to_frame()
+    truth = FrailtyScale(COHORT, 0.02).improvement(frame["age"])
+    assert ((frame["low"] < truth) & (truth < frame["high"])).mean() > 0.9
     assert improvement.observed(data, years=(2003, 2009), ages=(70, 71)).years == (2003, 2009)
 
 

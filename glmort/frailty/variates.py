@@ -54,7 +54,8 @@ class _Tweedie(stats.rv_continuous):
 
     def _ppf(self, q: Array, variance: Array, power: Array, dying: Array) -> Array:
         """Take Newton's steps on log x, and bisect wherever one would leave the bracket."""
-        q, *shapes = (np.ravel(each) for each in np.broadcast_arrays(q, variance, power, dying))
+        given = np.broadcast_arrays(q, variance, power, dying)
+        q, *shapes = (each.ravel() for each in given)
         low, high = (np.full(q.shape, end) for end in _LOG_RANGE)
         spread = np.sqrt(np.log1p(shapes[0]))
         point, moved = spread * (special.ndtri(q) - spread / 2), high - low
@@ -70,7 +71,7 @@ class _Tweedie(stats.rv_continuous):
             sound &= np.abs(newton - now) < moved[rows] / 2
             point[rows] = np.where(sound, newton, (low[rows] + high[rows]) / 2)
             moved[rows] = np.abs(point[rows] - now)
-        return np.where(none, 0.0, np.exp(point))
+        return np.where(none, 0.0, np.exp(point)).reshape(given[0].shape)
 
     def _rvs(
         self, variance: Array, power: Array, dying: Array, size: Any, random_state: Any

@@ -147,11 +147,12 @@ def _trends(cells: pd.DataFrame, rates_only: bool, alpha: float) -> pd.DataFrame
     scatter = np.nansum((deaths - expected) ** 2 / expected, axis=1) / np.where(
         spare > 0, spare, np.nan
     )
+    poisson = np.sum(expected * centred**2, axis=1) ** -0.5
+    error = np.sqrt(scatter) * poisson
+    reach = -special.stdtrit(spare, alpha / 2) * error
     # Counts cannot be surer than Poisson allows; rates alone have only their scatter to go by.
-    dispersion = scatter if rates_only else np.fmax(scatter, 1)
-    error = np.sqrt(dispersion / np.sum(expected * centred**2, axis=1))
-    freedom = np.where(rates_only | (scatter > 1), spare, 1e12)
-    reach = -special.stdtrit(freedom, alpha / 2) * error
+    if not rates_only:
+        error, reach = np.fmax(error, poisson), np.fmax(reach, -special.ndtri(alpha / 2) * poisson)
     return wide.index.to_frame(index=False).assign(
         deaths=np.nan if rates_only else deaths.sum(axis=1),
         improvement=-np.expm1(slope),

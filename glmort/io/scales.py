@@ -74,10 +74,18 @@ def read_scale(path: Path, which: int | str | None = None) -> ImprovementScale:
     """Read the SOA's XTbML or CSV, or ages beside a column of rates or a column for each year."""
     found = []
     with open_source(path) as source:
+        published = source.is_xml
         for sheet in [] if source.is_xml else source.sheets(None):
             rows = list(sheet.rows)
-            if not soa_rows.is_soa(rows) and (scale := _plain(sheet, rows, which)):
+            if soa_rows.is_soa(rows):
+                published = True
+            elif scale := _plain(sheet, rows, which):
                 found.append(scale)
+    if not (found or published):
+        raise DataError(
+            f"{label(path.name)}: there is no scale. Give a header row, with age and either the"
+            " improvement or calendar years, directly above the figures."
+        )
     if len(found) > 1:
         raise DataError(f"{label(path.name)}: several sheets hold a scale. Save one on its own.")
     chosen = found[0] if found else read_table(path, which)

@@ -115,6 +115,11 @@ def improvement(
         ax.vlines(frame.index, frame["low"], frame["high"], **limits)
         ax.plot(frame.index, frame["observed"], ls="none", markersize=3.5, label=name, **point)
     ax.axhline(0, color=GREY, linewidth=0.8)
+    # The limits at ages with a handful of deaths would flatten everything else.
+    drawn = np.concatenate([line.get_ydata() for line in ax.lines])
+    low, high = np.nanmin(drawn), np.nanmax(drawn)
+    margin, (bottom, top) = max((high - low) / 2, 0.5), ax.get_ylim()
+    ax.set_ylim(max(bottom, low - margin), min(top, high + margin))
     explain_series(ax, names, None)
     return ax
 
