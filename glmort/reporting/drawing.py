@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -38,5 +39,6 @@ def image(
             return Image("", description, f"{description}: there is no figure. {error}")
         blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         figure.savefig(stream, format="svg", dpi=160, metadata=blank)
-    address = "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+    unindented = re.sub(rb"\n\s*", b"\n", stream.getvalue())
+    address = "data:image/svg+xml;base64," + base64.b64encode(unindented).decode()
     return Image(address, description, f"{description}. {caption}" if caption else description)

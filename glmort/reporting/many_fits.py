@@ -21,6 +21,7 @@ from glmort.reporting.blocks import (
     Code,
     Facts,
     Figures,
+    Image,
     Paragraph,
     Section,
     Table,
@@ -30,7 +31,7 @@ from glmort.reporting.drawing import SMALL, TALL, image
 
 # These keep a report of any number of groups to seconds, and to a few megabytes.
 MOST_IN_FULL, MOST_DRAWN, MOST_PROFILES, MOST_TESTED = 8, 12, 60, 400
-_MOST_FAILURES = 200
+_MOST_FAILURES, _PROFILE_BYTES = 200, 4e6
 
 
 class Group(NamedTuple):
@@ -139,6 +140,10 @@ def _panel(group: Group, ax: Axes) -> None:
     ax.tick_params(labelsize="small")
 
 
+def _small_profile(group: Group) -> Image:
+    return image(f"The profile for {group.name}", _panel, group, size=SMALL)
+
+
 def profiles(groups: list[Group], most: int) -> Section:
     """Return a small profile for each group or, past `most`, for those that fit worst."""
     key = (
@@ -147,13 +152,12 @@ def profiles(groups: list[Group], most: int) -> Section:
     )
     if not groups[0].fit._solution.model.free_links:
         key, groups = "This model estimates no link parameter, so it has no profile.", []
-    elif len(groups) > most:
+    elif (
+        len(groups) > most or len(groups) * len(_small_profile(groups[0]).address) > _PROFILE_BYTES
+    ):
         groups = worst(groups)
         key = f"These are of the {len(groups)} groups that fail the most tests. {key}"
-    images = [
-        image(f"The profile for {group.name}", _panel, group, size=SMALL)
-        for group in progress(groups, desc="Drawing profiles")
-    ]
+    images = [_small_profile(group) for group in progress(groups, desc="Drawing profiles")]
     return Section("Deviance profiles", [Paragraph(key, "quiet"), Figures(images, small=True)])
 
 

@@ -22,6 +22,7 @@ from glmort.reporting.blocks import (
 from glmort.reporting.drawing import TALL, image
 
 _MOST_SPLITS, _MOST_LEVELS, _FEWEST_MAPPED = 3, 7, 3
+_SPAN = 5
 
 
 def opening(fit: Graduation, tests: GraduationTests) -> list[Any]:
@@ -68,6 +69,20 @@ def profile_image(fit: Graduation) -> Image:
     return image("The profile", plots.profile, fit, profiled_parameter(fit), caption=caption)
 
 
+def ageing_images(fit: Graduation, variance_ratio: float = 1) -> list[Image]:
+    """Return the rate of ageing, where there is one curve whose frailty it bears on."""
+    if fit.covariates or not fit._solution.model.law.link:
+        return []
+    caption = "It is level under Gompertz's law, and falls under frailty."
+    ages = fit.fitted["age"]
+    # From one age to the next, noise hides the trend.
+    span = _SPAN if len(ages) > 3 * _SPAN and (ages.diff().dropna() == 1).all() else None
+    name = "The rate of ageing" + f", over {_SPAN} years at a time" * bool(span)
+    options: dict[str, Any] = {"span": span, "variance_ratio": variance_ratio}
+    drawn = image(name, plots.rate_of_ageing, fit, caption=caption, **options)
+    return [drawn] if drawn.address else []
+
+
 def residuals_image(fit: Graduation) -> Image:
     """Return the residuals by age."""
     caption = "A sound curve leaves no pattern. Above 0, there are more deaths than expected."
@@ -78,8 +93,8 @@ def _levels(fit: Graduation) -> dict[str, int]:
     return {name: fit._solution.cells[name].nunique() for name in fit.covariates}
 
 
-def _fit_images(fit: Graduation) -> list[Image]:
-    images = [rates_image(fit)]
+def _fit_images(fit: Graduation, variance_ratio: float) -> list[Image]:
+    images = [rates_image(fit), *ageing_images(fit, variance_ratio)]
     few = [name for name, count in _levels(fit).items() if count <= _MOST_LEVELS]
     images += [image(f"By {label(by)}", plots.rates, fit, by) for by in few[:_MOST_SPLITS]]
     if not fit.covariates and isinstance(fit.law, COMPOUND):
@@ -115,10 +130,12 @@ def test_results(tests: GraduationTests) -> list[Any]:
     return [Tests(tests._rows()), Paragraph(" ".join(tests.notes), "quiet")]
 
 
-def evidence(fit: Graduation, tests: GraduationTests) -> list[Section]:
+def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1) -> list[Section]:
     """Return the sections from the parameters to the graduation tests."""
     return [
-        Section("Parameters", [listings.parameters(fit), Figures(_fit_images(fit))]),
+        Section(
+            "Parameters", [listings.parameters(fit), Figures(_fit_images(fit, variance_ratio))]
+        ),
         Section("Deviance profile", _profile(fit)),
         Section("Residuals", [Figures(_residual_images(fit))]),
         Section("Graduation tests", test_results(tests)),
@@ -137,7 +154,7 @@ def in_full(
     return [
         conclusion(opening(fit, tests)),
         Section("Data and what was left out", data(fit)),
-        *evidence(fit, tests),
+        *evidence(fit, tests, variance_ratio),
         alternatives.sensitivity_of(fit, drawn=alone, ratio=variance_ratio),
         the_table(fit, tests),
     ]

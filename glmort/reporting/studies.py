@@ -102,6 +102,7 @@ def _period(result: study.Study, group: Group, *, drawn: bool, tabled: bool) -> 
     compared: list[Any] = [Bullets(comparison.conclusions)]
     varied: list[Any] = [Bullets(sensitivity.conclusions)]
     if drawn:
+        compared.append(Figures(one_fit.ageing_images(group.fit)))
         varied.append(Figures([alternatives.estimators_image(sensitivity)]))
     rates = []
     if tabled:
