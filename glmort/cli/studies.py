@@ -35,18 +35,21 @@ def compare(
     ] = None,
     holdout: kinds.Holdout = None,
     at: kinds.At = None,
+    age: kinds.Age = None,
+    interest: kinds.Interest = 0.03,
 ) -> None:
     """Compare laws and estimators on the same cells."""
 
     def work(experience: Any, **shared: Any) -> Any:
         if formula and len(formula) > 1:
             law, *others = names(laws) or ["perks"]
-            if others or methods or at or holdout is not None:
+            if others or methods or at or holdout is not None or age is not None:
                 raise ModelError(
-                    "Several formulas give an analysis of deviance, for one law by likelihood. "
-                    "Give one formula, or leave out the other laws, --methods, --holdout and --at."
+                    "Several formulas give an analysis of deviance, for one law by likelihood. Give"
+                    " one formula, or leave out the other laws, --methods, --holdout, --age and"
+                    " --at."
                 )
-            return _analysed(experience, law, formula, None, **shared)
+            return glmort.study.anova(experience, law, formula, **shared)
         return glmort.study.compare(
             experience,
             names(laws),
@@ -54,16 +57,12 @@ def compare(
             formula=formula[0] if formula else None,
             holdout=holdout,
             at=covariates(at, experience),
+            age=age,
+            interest=interest,
             **shared,
         )
 
     carry_out(given, work)
-
-
-def _analysed(
-    experience: Any, law: str, formulas: Any, fix: Any, age: Any, interest: float, **model: Any
-) -> Any:
-    return glmort.study.anova(experience, law, formulas, fixed=options.fixed_values(fix), **model)
 
 
 @with_options(kinds.shared)
@@ -77,9 +76,12 @@ def anova(
     fix: inputs.Fix = None,
 ) -> None:
     """Test nested formulas by the analysis of deviance."""
-    carry_out(
-        given, lambda experience, **shared: _analysed(experience, law, formula, fix, **shared)
-    )
+
+    def work(experience: Any, **shared: Any) -> Any:
+        fixed = options.fixed_values(fix)
+        return glmort.study.anova(experience, law, formula, fixed=fixed, **shared)
+
+    carry_out(given, work)
 
 
 @with_options(kinds.shared)
@@ -93,6 +95,8 @@ def sensitivity(
     formula: kinds.Formula = None,
     fix: inputs.Fix = None,
     at: kinds.At = None,
+    age: kinds.Age = None,
+    interest: kinds.Interest = 0.03,
 ) -> None:
     """Refit a law to other ages, without outliers, and by least squares."""
 
@@ -107,6 +111,8 @@ def sensitivity(
             formula=formula,
             fixed=options.fixed_values(fix),
             at=covariates(at, experience),
+            age=age,
+            interest=interest,
             **shared,
         )
 
@@ -132,6 +138,8 @@ def trends(
     formula: kinds.Formula = None,
     fix: inputs.Fix = None,
     at: kinds.At = None,
+    age: kinds.Age = None,
+    interest: kinds.Interest = 0.03,
 ) -> None:
     """Follow a law's parameters over periods, and forecast them."""
 
@@ -144,6 +152,8 @@ def trends(
             formula=formula,
             fixed=options.fixed_values(fix),
             at=covariates(at, experience),
+            age=age,
+            interest=interest,
             **shared,
         )
         if any(
@@ -178,6 +188,8 @@ def study(
     holdout: kinds.Holdout = None,
     forecast_to: kinds.ForecastTo = None,
     approach: kinds.Approach = None,
+    age: kinds.Age = None,
+    interest: kinds.Interest = 0.03,
 ) -> None:
     """Run a whole study by period: fits, comparison, trends and sensitivity."""
 
@@ -194,6 +206,8 @@ def study(
             holdout=holdout,
             forecast_to=forecast_to,
             approach=approach,
+            age=age,
+            interest=interest,
             **shared,
         )
 

@@ -55,6 +55,11 @@ ForecastTo = Annotated[int | None, Option(metavar="YEAR", help="Forecast up to t
 Approach = Annotated[
     str | None, Option(metavar="NAME", help="Forecast by time_series (the default) or formula.")
 ]
+Age = Annotated[
+    float | None,
+    Option("--age", metavar="AGE", help="For life expectancy and the annuity: 65, if fitted."),
+]
+Interest = Annotated[float, Option(metavar="RATE", help="For the annuity.")]
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
 
 
@@ -68,11 +73,6 @@ def shared(
     open_group: Annotated[
         bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
     ] = False,
-    age: Annotated[
-        float | None,
-        Option("--age", metavar="AGE", help="For life expectancy and the annuity: 65, if fitted."),
-    ] = None,
-    interest: Annotated[float, Option(metavar="RATE", help="For the annuity.")] = 0.03,
     exposure: inputs.Exposure = None,
     age_basis: inputs.AgeBasis = None,
     sheet: inputs.Sheets = None,
@@ -86,7 +86,7 @@ def shared(
     ] = None,
     as_json: inputs.Json = False,
 ) -> None:
-    """Declare the options for the data, the values and the output."""
+    """Declare the options for the data and the output."""
 
 
 def names(texts: Iterable[str] | None) -> list[str] | None:
@@ -116,7 +116,7 @@ def carry_out(given: dict[str, Any], work: Callable[..., Any], *other_outputs: P
     """Load the data, call `work` with them and the shared arguments, and give out the result."""
     outputs = [given["output"], *other_outputs, given["report"]]
     with errors_explained():
-        arguments = {name: given[name] for name in ("likelihood", "open_group", "age", "interest")}
+        arguments = {name: given[name] for name in ("likelihood", "open_group")}
         arguments["ages"] = options.age_range(given["ages"], "--ages")
         check_outputs(outputs, given["files"])
         reading = inputs.reading(

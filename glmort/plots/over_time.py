@@ -14,6 +14,7 @@ from glmort.plots.alternatives import quantity_title, require
 from glmort.plots.crude import check_quantity
 from glmort.plots.style import BLUE, GREY, INK, legend_above, point_style, prepared
 from glmort.study import Forecast, Study, Trends, quantities, whole_text
+from glmort.study.basis import FIGURES
 from glmort.study.forecasting import ALONG_COHORT, whole_number
 from glmort.study.refitting import cells_of
 
@@ -163,6 +164,8 @@ def trend_by_model(study: Study, quantity: str = "delta", *, ax: Axes | None = N
 def trend_by_variant(study: Study, quantity: str = "delta", *, ax: Axes | None = None) -> Axes:
     """Plot a quantity by period for each range of ages, with and without its outliers.
 
+    Life expectancy and the annuity are drawn as changes from each period's base fit.
+
     Parameters
     ----------
     study : Study
@@ -188,6 +191,9 @@ def trend_by_variant(study: Study, quantity: str = "delta", *, ax: Axes | None =
     check_quantity(quantity, study.trends.quantities)
     groups = whole_text.variant_groups(study).query("method == 'likelihood'")
     ax = _over_periods(ax, study.trends, quantity)
+    if quantity in FIGURES:  # The trend would hide the differences.
+        groups[quantity] = 100 * groups[f"{quantity}_change"]
+        ax.set_ylabel(f"Change in {whole_text.SUBJECTS[quantity]} at {study._basis.age:g} (%)")
     _scale(ax, quantity, groups[quantity])
     for index, (name, rows) in enumerate(groups.groupby("group", sort=False)):
         look = point_style(index) | {"zorder": 4 - index / 10}

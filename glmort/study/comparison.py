@@ -188,7 +188,7 @@ class Comparison(Alternatives):
 
 def _name(law: Any, method: str) -> str:
     name = look_up(law)[0].name
-    return name if method == "likelihood" else f"{name}, {method}"
+    return name if method == "likelihood" else f"{name} by {method}"
 
 
 def _named(items: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -263,7 +263,7 @@ def compare(
     >>> import glmort
     >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
     >>> list(compare(women, "perks", methods=["likelihood", "least_squares"], ages=(60, 99)))
-    ['perks', 'perks, least_squares']
+    ['perks', 'perks by least_squares']
     """
     options = {"ages": ages, "formula": formula, "likelihood": likelihood, "open_group": open_group}
     if given := _given_fits(data):

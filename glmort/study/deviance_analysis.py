@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from glmort._text import label, p_value, progress
+from glmort._text import p_value, progress
 from glmort.errors import DataError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.formula import read_formula
@@ -240,7 +240,7 @@ def anova(
     texts = _term_by_term(texts[0], known) if len(texts) == 1 else texts
     if len(texts) < 2:
         raise ModelError(
-            f"There is nothing to test in {label(given[0]) if given else 'no formula'}. Give "
+            "There is nothing to test. Give "
             'nested formulas, or one of several terms, such as "~ age + sex".'
         )
     return DevianceAnalysis(setup, texts)

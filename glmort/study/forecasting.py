@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmort._text import counted, label, listed
 from glmort._types import Array
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 APPROACHES = ("time_series", "formula")
 _USUAL_YEARS, _MOST_YEARS = 20, 150
 _LEAST_PERIODS, _FEW_PERIODS = 4, 10
+_MUCH_NOISE = 0.5
 _SIMULATIONS = (100, 20_000)
 ALONG_COHORT = "cohort_"
 
@@ -239,6 +241,26 @@ class Forecast(Findings):
         )
         if (count := len(self.trends._fitted)) < _FEW_PERIODS:
             yield f"The forecast rests on only {count} periods, so its trend and limits are rough."
+        if self._noise_share() > _MUCH_NOISE:
+            yield (
+                "Most of the movement between periods is sampling noise, which the fans take for "
+                "real change, so they are too wide. Pool the years into longer periods."
+            )
+        fitted = self.ages[self.ages <= self._fitted_ages[1]]
+        start, end = (self._hazard(fitted, year)[:, 0] for year in (first, last))
+        if (rising := fitted[end > start * (1 + 1e-6)]).size:
+            unbroken = np.ptp(rising) + 1 == len(rising) > 1
+            ages = f"{rising[0]} to {rising[-1]}" if unbroken else listed(rising, 6)
+            yield f"The forecast has mortality rising at ages {ages}."
+
+    def _noise_share(self) -> float:
+        """Return the share of the variance of life expectancy's steps that sampling explains."""
+        frame = self.trends.to_frame().dropna(subset="expectation_high")
+        if len(frame) < _LEAST_PERIODS:
+            return 0.0
+        width = frame["expectation_high"] - frame["expectation_low"]
+        noise = 2 * ((width / 2 / special.ndtri(self.trends._alpha / 2)) ** 2).mean()
+        return float(noise / (frame["expectation"].diff().var() or np.inf))
 
     def _tables(self) -> list[Table]:
         shown = [year for year in self.years if year % 5 == 0 or year in self.years[[0, -1]]]

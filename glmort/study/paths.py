@@ -54,20 +54,36 @@ class ParameterWalk:
         times = np.array([trends._times[key] for key in fits])
         series = np.array([fit._solution.values for fit in fits.values()])
         self._values = random_walk(times, series, years, count, seed)
-        for index, parameter in enumerate(model.link.parameters):
-            paths = self._values[:, :, index]
-            beyond = (paths < parameter.lower) | (paths > parameter.upper)
+        self.notes = [*notes, *self._keep_within_bounds(years)]
+        self.names = list(self._last.params.index)
+
+    def _keep_within_bounds(self, years: Array) -> list[str]:
+        """Hold each link parameter at a bound that it passes, and say which do.
+
+        The drifts offset one another, so the level and slope move to give the nearest curve.
+        Left alone, they would make mortality fall faster at old ages than it ever has.
+        """
+        solution, notes = self._last._solution, []
+        parameters, root = solution.model.link.parameters, solution.estimates.root[0]
+        if not parameters:
+            return []
+        walked = self._values[..., :-2]
+        held = walked.clip([p.lower for p in parameters], [p.upper for p in parameters])
+        for parameter, beyond in zip(parameters, np.moveaxis(held != walked, -1, 0), strict=True):
             if beyond.any():
-                central = f", the central one from {years[beyond[:, 0].argmax()]}" * bool(
-                    beyond[:, 0].any()
+                whose = (
+                    f"on the central path from {years[beyond[:, 0].argmax()]}"
+                    if beyond[:, 0].any()
+                    else "on some simulated paths"
                 )
                 notes.append(
-                    f"{parameter.label} is held at its bound wherever a path passes it. By"
-                    f" {years[-1]}, the last year that a cohort needs,"
-                    f" {beyond.any(axis=0).mean():.0%} of paths have{central}."
+                    f"{parameter.label} reaches its bound {whose}. It is held there, and the level "
+                    "and slope make up for it."
                 )
-            paths[:] = paths.clip(parameter.lower, parameter.upper)
-        self.notes, self.names = notes, list(self._last.params.index)
+        trade_off = np.linalg.lstsq(root[:-2].T, root[-2:].T)[0]
+        self._values[..., -2:] += (held - walked) @ trade_off
+        self._values[..., :-2] = held
+        return notes
 
     @np.errstate(all="ignore")
     def hazard(self, age: Array, year: Array) -> Array:

@@ -61,7 +61,7 @@ def age_span(cells: pd.DataFrame) -> tuple[float, float]:
 def ages_text(cells: pd.DataFrame) -> str:
     """Return "60-100", or "60-100+" if the last age is open."""
     low, high = age_span(cells)
-    return f"{low:g}-{high:g}" + "+" * bool(np.isinf(cells["width"]).any())
+    return f"{low:g}" + f"-{high:g}" * (high > low) + "+" * bool(np.isinf(cells["width"]).any())
 
 
 def cell_names(cells: pd.DataFrame, covariates: list[str]) -> list[str]:

@@ -80,7 +80,7 @@ def notes(result: "Sensitivity") -> Iterator[str]:
     for why, ages in result._stops.items():
         yield f"At ages {joined(ages)}: {why[0].lower()}{why[1:]}"
     age = result._basis.age
-    if late := [ages for ages in result._found if float(ages.partition("-")[0]) > age]:
+    if late := [ages for ages in result._found if float(ages.partition("-")[0].rstrip("+")) > age]:
         yield f"Values from age {age:g} run the curve back below the fitted ages {joined(late)}."
 
 

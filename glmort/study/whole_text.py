@@ -11,6 +11,7 @@ from glmort.diagnostics.battery import TITLES
 from glmort.graduation import Graduation
 from glmort.laws.base import ORIGIN
 from glmort.study import variants_text
+from glmort.study.basis import FIGURES
 from glmort.study.comparison_text import CRITERIA
 from glmort.study.findings import Layout, Table, count, decimals, joined, short, tabulated
 from glmort.study.refitting import METHOD_TITLES, ages_text, cell_names, cells_of
@@ -22,6 +23,11 @@ if TYPE_CHECKING:
 _LEVEL = 0.05
 # The ceilings that Butt and Haberman (section 6) think credible for human mortality.
 _CREDIBLE_A = (0.35, 1.3)
+SUBJECTS = {
+    "expectation": "life expectancy",
+    "annuity": "the annuity",
+    "tests_failed": "the number of graduation tests failed",
+}
 _SECOND_MINIMUM = (
     "gompertz_ig fits best near its other Gompertz limit, where p is about twice the slope of the "
     "rates. Its beta, p and delta cannot then be set beside those of other fits."
@@ -53,6 +59,8 @@ def _periods(study: "Study") -> pd.DataFrame:
 def _adequacy(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
     law, passing = study.fits._model.law.title, fits["tests_failed"] == 0
     words = f"The {law} law fails one or more graduation tests in {_share(~passing)}."
+    if passing.all():
+        words = f"The {law} law passes every graduation test in {_share(passing)}."
     failures = (fits[[name for name in TITLES if name in fits]] < _LEVEL).sum()
     if failures.any():
         common = failures[failures > 0].sort_values(ascending=False, kind="stable")[:3]
@@ -71,8 +79,8 @@ def _frailty(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
     variation = frame["coefficient_of_variation"].dropna()
     if len(variation):
         yield (
-            f"The data reject the law without frailty in {_share(fits['no_frailty'] < _LEVEL)}. "
-            f"Frailty's coefficient of variation averages {variation.mean():.2f}, from "
+            f"Frailty improves the fit significantly in {_share(fits['no_frailty'] < _LEVEL)}. "
+            f"Its coefficient of variation averages {variation.mean():.2f}, from "
             f"{variation.min():.2f} ({label(variation.idxmin())}) to {variation.max():.2f} "
             f"({label(variation.idxmax())}). That assumes Gompertz individuals: other models give "
             "the same curve."
@@ -93,8 +101,9 @@ def _sensitivity(study: "Study") -> Iterator[str]:
     leads = {
         "ages": "Fitting other ages",
         "outliers": (
-            f"There {'is' if sum(found) == 1 else 'are'} {counted(sum(found), 'outlier')}, in"
-            f" {_share(np.array(found) > 0)}. Refitting without"
+            f"At the main ages there {'is' if sum(found) == 1 else 'are'}"
+            f" {counted(sum(found), 'outlier')}, in {_share(np.array(found) > 0)}. Refitting"
+            " without"
         ),
         "method": "Another estimator",
     }
@@ -172,6 +181,15 @@ def _comparison_tables(study: "Study") -> list[Table]:
             "a fit without them. Lower is better."
         )
         found.append(table("Laws on held-out ages", "holdout_deviance", caption))
+    main, chances = next(iter(first)), {}
+    for key, comparison in study.comparisons.items():
+        tests = comparison.lr_tests
+        tests = tests[(tests["simpler"] == main) | (tests["larger"] == main)]
+        names = map(" against ".join, zip(tests["simpler"], tests["larger"], strict=True))
+        chances[key] = dict(zip(names, map(p_value, tests["p_value"]), strict=True))
+    if any(chances.values()):
+        caption = "A small p-value rejects the first law. It allows for parameters on a bound."
+        found.append(_across(study, "Likelihood-ratio tests", chances, caption))
     return found
 
 
@@ -216,16 +234,16 @@ def _sensitivity_tables(study: "Study") -> list[Table]:
     )
     found: list[Table] = []
     frailty = ["a" if "a" in groups else "p", "delta"] if study._has_frailty else []
-    for name in [*frailty, "expectation", "annuity"]:
+    for name in [*frailty, *FIGURES, "tests_failed"]:
         cells: dict[Any, dict[str, str]] = {}
         for row in groups.to_dict("records"):
             is_base = row["period"] not in cells
-            text = short(row[name]) if name in frailty else decimals(3)(row[name])
-            change = not is_base and name not in frailty
+            text = decimals(3)(row[name]) if name in FIGURES else short(row[name])
+            change = not is_base and name in FIGURES
             cells.setdefault(row["period"], {})[row["heading"]] = (
                 percent(row[f"{name}_change"]) if change else text
             )
-        title = {"expectation": "life expectancy", "annuity": "the annuity"}.get(name, name)
+        title = SUBJECTS.get(name, name)
         found.append(_across(study, f"Sensitivity of {title}", cells, "" if found else caption))
     if len(outliers := study.outliers()):
         first = next(iter(study.sensitivities.values()))
