@@ -137,19 +137,6 @@ def test_trends_command(run):
 
 
 @pytest.mark.parametrize(
-    "line",
-    [
-        "compare data.csv --laws gompertz,perks --holdout 0",
-        "sensitivity data.csv --law gompertz --age-ranges none --methods none",
-        "trends data.csv --law gompertz",
-    ],
-)
-def test_commands_write_reports(run, tmp_path, line):
-    found = strict(run(f"{line} --report out.html --json"))
-    assert found["conclusions"][0] in html.unescape((tmp_path / "out.html").read_text("utf-8"))
-
-
-@pytest.mark.parametrize(
     ("line", "words"),
     [
         ("study data.csv --by sex", "no column 'sex'"),

@@ -219,10 +219,9 @@ def sensitivity(result: Sensitivity, quantity: str = "annuity", *, ax: Axes | No
     """
     require(result, Sensitivity, "sensitivity")
     check_quantity(quantity, result.quantities)
-    frame, limits = result.to_frame(), result._base_limits()
+    frame, ends = result.to_frame(), np.array(result._base_interval(quantity))
     values = frame.loc[frame["left_out"] == "", quantity]
     cleaned = frame[quantity].reindex(values.index + variants_text.WITHOUT)
-    ends = np.array([limits.get(f"{quantity}_{end}", np.nan) for end in ("low", "high")])
     ax, rows = prepared(ax, quantity_title(quantity, result._basis), ""), np.arange(len(values))
     shown = np.concatenate([values, cleaned, ends])
     shown = shown[np.isfinite(shown)]

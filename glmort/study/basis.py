@@ -1,7 +1,7 @@
 """The life expectancy and annuity by which a study measures what matters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -42,14 +42,17 @@ class Basis:
         fit.at(**at)
         return cls(float(age), float(interest), at)
 
-    def values(self, fit: Graduation, alpha: float | None = None) -> dict[str, Any]:
-        """Return both figures, with their intervals if `alpha` is given, and why any is NaN."""
+    def values(
+        self, fit: Graduation, alpha: float | None = None, names: Sequence[str] = FIGURES
+    ) -> dict[str, Any]:
+        """Return the figures, with their intervals if `alpha` is given, and why any is NaN."""
         measures = {
             "expectation": lambda curve: tables.expectation(curve, self.age),
             "annuity": lambda curve: tables.annuity(curve, self.age, self.interest),
         }
         found: dict[str, Any] = {}
-        for name, measure in measures.items():
+        for name in names:
+            measure = measures[name]
             try:
                 if alpha is None:
                     found[name] = measure(fit.at(**self.at))

@@ -1,5 +1,6 @@
 """`sensitivity`: one law refitted to other ages, without its outliers, and by other estimators."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -95,6 +96,7 @@ class Sensitivity(Alternatives):
         self._fits: dict[str, Graduation] = {}
         self._rows: dict[str, dict[str, Any]] = {}
         self._found: dict[str, pd.DataFrame] = {}
+        self._intervals: dict[str, float] = {}
         self._stops: dict[str, list[str]] = {}
         #: The variant that each range gave; it may be an earlier one, with the same cells.
         self._names = {None: self._add_range(setup, base)}
@@ -190,9 +192,15 @@ class Sensitivity(Alternatives):
         changes = {f"{name}_change": frame[name] / frame[name].iloc[0] - 1 for name in FIGURES}
         return frame.assign(**changes)
 
-    def _base_limits(self) -> dict[str, float]:
-        """Return the base's quantities with their 95% intervals."""
-        return quantities.with_intervals(self.base, 0.05) | self._basis.values(self.base, 0.05)
+    def _base_interval(self, name: str) -> list[float]:
+        """Return the base's 95% interval for a quantity. It can be slow, so it is kept."""
+        if name not in self._intervals:
+            self._intervals |= (
+                self._basis.values(self.base, 0.05, [name])
+                if name in FIGURES
+                else quantities.with_intervals(self.base, 0.05)
+            )
+        return [self._intervals.get(f"{name}_{end}", math.nan) for end in ("low", "high")]
 
     def _facts(self) -> dict[str, str]:
         return data_facts(self.base) | {"Values": str(self._basis)}

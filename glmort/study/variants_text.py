@@ -63,11 +63,11 @@ def conclusions(result: "Sensitivity") -> Iterator[str]:
     if len(valued["method"]):
         name, effect = _effect(valued["method"], age)
         yield f"Of the other estimators, {name} changes most: {effect}."
-    limits = result._basis.values(result.base, 0.05)
-    if pd.notna(limits.get("annuity_high")):
+    annuity, high = frame["annuity"].iloc[0], result._base_interval("annuity")[1]
+    if pd.notna(high):
         yield (
-            f"For scale, the base annuity is {limits['annuity']:.3f}, and its 95% interval reaches "
-            f"{limits['annuity_high'] / limits['annuity'] - 1:.2%} either side."
+            f"For scale, the base annuity is {annuity:.3f}, and its 95% interval reaches "
+            f"{high / annuity - 1:.2%} either side."
         )
     if result.failures:
         yield f"There is no fit for {'; '.join(result.failures)}. The notes say why."
