@@ -57,7 +57,9 @@ def test_json_holds_what_the_library_gives():
 
 
 def test_the_text_has_parameters_fit_and_annuities():
-    text = run("--dataset annuitants --where sex=male --ages 60-90 --frailty gamma").stdout
+    text = run(
+        "--dataset annuitants --where sex=male --ages 60-80 --states 100 --frailty gamma"
+    ).stdout
     for words in ("beta", "R-squared", "Chi-square", "at interest 3%", "share up to it", "Frailty"):
         assert words in text
 
@@ -92,6 +94,12 @@ def test_bad_options_exit_2_with_one_message(options, message):
     assert message in result.stderr
 
 
+def test_a_table_from_a_fit_never_overwrites_its_data():
+    fit = markov.fit_ageing(glmort.read("data.csv"), fixed=SMALL.params, **SHAPE)
+    with pytest.raises(glmort.GlmortError, match=r"data\.csv"):
+        glmort.write(glmort.tables.LifeTable.from_survival(fit, (0, 50)), "data.csv")
+
+
 def lines(ax):
     return {line.get_label(): line.get_xydata() for line in ax.lines}
 
@@ -109,7 +117,7 @@ def test_the_figures_of_a_fit(ax):
 def test_physiological_ages_show_the_last_state_apart(ax):
     drawn = lines(plots.physiological_ages(MEN_1940, [65, 90], ax=ax))
     assert drawn["65"][:, 1] == pytest.approx(MEN_1940.state_distribution(65).to_numpy()[:-1])
-    assert [text.get_text() for text in ax.texts] == ["Last state, at age 90"]
+    assert f"90 ({MEN_1940.state_distribution(90)[100]:.0%} in the last state)" in drawn
     assert len(lines(plots.physiological_ages(FIVE, [70], ax=Figure().subplots()))["70"]) == 5
 
 

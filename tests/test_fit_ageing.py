@@ -56,6 +56,8 @@ def test_the_australian_cohorts(australia, sex, cohort, background, independent)
     found = fit_ageing(australia.select(sex=sex, cohort=cohort), background=background)
     assert found.r_squared >= max(0.999, independent - 5e-6)
     assert 0.8 <= found.params["rate"] <= 1.5
+    assert found.state_distribution(found.fitted["age"].max()).iloc[-1] < 0.05
+    assert any(note.startswith("Took") for note in found.notes) == (found.model.states > 100)
     assert ("rate" in found.at_bounds) == (sex == "female")
     assert any("stopped at its bound" in note for note in found.notes) == (sex == "female")
 
@@ -174,6 +176,21 @@ def test_weak_identification_is_flagged(fit):
     found = fit_ageing(young, states=60, development=1, background=[(55, 60)], fixed={"rate": 1})
     assert {"gamma_55_60"} <= {*found.weakly_identified, *found.at_bounds}
     assert any("Weakly identified" in note for note in found.notes)
+
+
+def test_misfit_is_noted_however_high_r_squared_is(fit):
+    no_hump = fit_ageing(noisy(1), states=40, development=1)
+    assert no_hump.r_squared > 0.99
+    assert "Poisson variance" in no_hump.notes[0]
+    assert not any("Poisson variance" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(("states", "chosen"), [(100, 100), (150, 120)])
+def test_the_states_are_raised_unless_the_data_level_off(states, chosen):
+    data = exact(AgeingModel(1, 1e-4, 0.07, 1e-3, states), range(50, 95))
+    found = fit_ageing(data, method="poisson", fixed={"rate": 1})
+    assert found.model.states == chosen
+    assert any("Try more" in note for note in found.notes) == (chosen == 100)
 
 
 def test_bands_are_fitted_at_their_mean_rate():

@@ -133,7 +133,9 @@ def ageing(
     method: Annotated[
         str, Option(metavar="NAME", help="least_squares or poisson.")
     ] = "least_squares",
-    states: Annotated[int, Option(metavar="NUMBER", help="The number of living states.")] = 100,
+    states: Annotated[
+        int | None, Option(metavar="NUMBER", help="Living states: 100, or more if needed.")
+    ] = None,
     development: Annotated[
         int | None, Option(metavar="NUMBER", help="Developmental states: 4 from birth, or else 0.")
     ] = None,

@@ -1,6 +1,8 @@
 """Fitting the ageing model to deaths and exposures."""
 
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +13,10 @@ from glmort.experience import Experience
 from glmort.markov.ageing import AgeingModel, Layout
 from glmort.markov.objective import METHODS, Objective
 from glmort.markov.observed import Observed, observe
-from glmort.markov.result import AgeingFit
+from glmort.markov.result import CROWDED, AgeingFit
 from glmort.markov.search import Limits, named, search
 
-_USUAL_DEVELOPMENT = 4
+_USUAL_STATES, _USUAL_DEVELOPMENT = 100, 4
 _OLDEST = 150
 
 
@@ -39,12 +41,37 @@ def _check_data(data: Observed, method: str, parameters: int) -> None:
         )
 
 
+def _with_enough_states(fit: AgeingFit, objective: Objective, limits: Limits) -> AgeingFit:
+    """Refit with more states if the last one bends the curve, unless the data need that bend."""
+    data = objective.observed
+    oldest = data.end[-1]
+    if (last := fit.state_distribution(oldest).iloc[-1]) <= CROWDED:
+        return fit
+    moves = oldest * (limits.high[0] if math.isfinite(limits.high[0]) else fit.model.rate)
+    states = int(np.clip(10 * math.ceil((moves + 2 * math.sqrt(moves)) / 10), 120, 200))
+    note = (
+        f"Took {states} states, because with {fit.model.states} the last held {last:.0%} of the"
+        f" survivors by age {oldest:g} (R-squared {fit.r_squared:.5f})."
+    )
+    noted, layout = (
+        replace(data, notes=(note, *data.notes)),
+        replace(objective.layout, states=states),
+    )
+    longer = Objective(noted, layout, objective.method)
+    try:
+        other = AgeingFit(longer, limits, search(longer, limits, {}))
+    except FitError:
+        return fit
+    loss = "deviance" if objective.method == "poisson" else "sse"
+    return other if getattr(other, loss) < 2 * getattr(fit, loss) else fit
+
+
 def fit_ageing(
     data: Experience | pd.DataFrame,
     *,
     method: str = "least_squares",
     ages: tuple[float, float] | None = None,
-    states: int = 100,
+    states: int | None = None,
     development: int | None = None,
     background: Iterable[tuple[int, int]] = (),
     form: str = "exponential",
@@ -62,7 +89,10 @@ def fit_ageing(
         Su and Sherris's squared errors in q, weighted by survival; or the Poisson likelihood.
     ages : (float, float), optional
         The ages to fit, both ends included.
-    states, form
+    states : int, optional
+        By default Su and Sherris's 100, or more if lives gather in the last state within the ages
+        fitted. With a `start`, they are never raised.
+    form : {"exponential", "power"}
         As in `AgeingModel`.
     development : int, optional
         The number of developmental states: by default 4 if the ages start under 1, and else none.
@@ -95,9 +125,14 @@ def fit_ageing(
     observed = observe(data, ages)
     if development is None:
         development = _USUAL_DEVELOPMENT if observed.start[0] < 1 else 0
-    layout = Layout.checked(states, development, () if background is None else background, form)
+    usual = start.states if isinstance(start, AgeingModel) else _USUAL_STATES
+    count = usual if states is None else states
+    layout = Layout.checked(count, development, () if background is None else background, form)
     limits = Limits.checked(layout, fixed, bounds)
     given = named(start.params if isinstance(start, AgeingModel) else start, "start", layout.names)
     _check_data(observed, method, int(limits.free.sum()))
     objective = Objective(observed, layout, method)
-    return AgeingFit(objective, limits, search(objective, limits, given))
+    fit = AgeingFit(objective, limits, search(objective, limits, given))
+    if states is None and not given and limits.free.any():
+        return _with_enough_states(fit, objective, limits)
+    return fit

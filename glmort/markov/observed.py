@@ -29,6 +29,7 @@ class Observed:
     exposure: Array
     rates_only: bool
     source: str
+    files: tuple[str, ...]
     notes: tuple[str, ...]
 
     @cached_property
@@ -122,5 +123,6 @@ def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
         exposure,
         experience._rates_only,
         str(experience._origin),
+        experience._origin.files,
         tuple(notes),
     )

@@ -22,6 +22,10 @@ from glmort.markov.search import Limits
 _TITLES = {"least_squares": "survival-weighted least squares", "poisson": "Poisson likelihood"}
 #: A parameter is weakly identified if its standard error is above this share of its value.
 WEAK = 0.5
+#: Above this share of the oldest survivors, the last state shapes a fit.
+CROWDED = 0.05
+#: The dispersion above which a note warns of the fit.
+_MISFIT = 3
 
 
 class AgeingFit:
@@ -44,6 +48,8 @@ class AgeingFit:
     def __init__(self, objective: Objective, limits: Limits, values: Array) -> None:
         self._objective, self._limits, self._values = objective, limits, values
         self._data, self.method = objective.observed, objective.method
+        # `glmort.write` will not overwrite these with a table made from the fit.
+        self._files = self._data.files
         self.model = objective.layout.model(values)
         self._rate = objective.rates(values)[0]
         if not (self._rate > 0).all():
@@ -202,7 +208,7 @@ class AgeingFit:
         if "rate" in self.at_bounds:
             notes.append(
                 f"The ageing rate stopped at its bound of {rate:g}. The spread of physiological"
-                " age, and so of annuities by state, comes from that bound and not from the data."
+                " age, and so of annuities by state, depends on that bound."
             )
         elif 4 * self._errors[0] > high - low:
             notes.append(
@@ -220,7 +226,7 @@ class AgeingFit:
 
     def _about_old_ages(self) -> list[str]:
         notes, oldest = [], self._data.end[-1]
-        if (last := self.state_distribution(oldest).iloc[-1]) > 0.05:
+        if (last := self.state_distribution(oldest).iloc[-1]) > CROWDED:
             notes.append(
                 f"By age {oldest:g}, {last:.0%} of survivors are in the last state, so the number"
                 " of states shapes the fit. Try more."
@@ -228,15 +234,22 @@ class AgeingFit:
         if (alive := self.survival(55, age=65)) > 1e-3:
             notes.append(
                 f"The hazard never passes {self.model.rates()['death'].iloc[-1]:.2g} a year in old"
-                f" age, and {alive:.1%} of lives aged 65 would reach 120. Values for life are too"
-                " high unless the curve is closed."
+                f" age, and {alive:.1%} of lives aged 65 would reach 120. Annuities and"
+                " expectations are too high unless you fit more states or close the curve."
             )
         return notes
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Cautions about the fit, and what was done to the data."""
-        return (*self._about_parameters(), *self._about_old_ages(), *self._data.notes)
+        notes = [*self._about_parameters(), *self._about_old_ages(), *self._data.notes]
+        if not self._data.rates_only and self.scale > _MISFIT:
+            misfit = (
+                f"The deaths scatter about the curve with {self.scale:,.1f} times the Poisson"
+                " variance. R-squared hides misfit where q is small: read the residuals."
+            )
+            notes.insert(0, misfit)
+        return tuple(notes)
 
     def summary(self) -> Text:
         """Return the model, the fit, the graduation tests and the notes, as text."""

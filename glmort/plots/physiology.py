@@ -135,6 +135,8 @@ def physiological_ages(
 ) -> Axes:
     """Plot how the survivors at each of some exact ages are spread over the states.
 
+    In a long chain, the share in the last state is in the legend, and is not drawn.
+
     Parameters
     ----------
     model : AgeingModel, AgeingFit or another Markov model
@@ -161,25 +163,14 @@ def physiological_ages(
         if len(shares) <= 12:
             ax.plot(shares, **look | style.point_style(index), label=name)
             continue
-        # Lives gather in the last state, so its share is no part of the curve.
+        # Lives gather in the last state, and its share would dwarf the curves.
+        if shares.iloc[-1] >= 0.005:
+            name += f" ({shares.iloc[-1]:.0%} in the last state)"
         ax.plot(shares.iloc[:-1], **look, label=name)
-        if shares.iloc[-1] > 0.005:
-            ax.plot(shares.iloc[-1:], "o", color=look["color"], markersize=4)
-            words = f"Last state, at age {name}"
-            at = shares.index[-1], shares.iloc[-1]
-            ax.annotate(
-                words,
-                at,
-                (-6, 0),
-                textcoords="offset points",
-                ha="right",
-                va="center",
-                size="small",
-            )
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    legend_above(ax, ncols=5, title=style.AGE)
+    legend_above(ax, title=style.AGE)
     return ax
 
 
