@@ -84,6 +84,7 @@ def test_cohorts_are_derived_from_years():
         ("--percentiles 50 --at-states 3", "not both"),
         ("--frailty gamma --at-states 3", "Leave out --at-states"),
         ("--frailty-method normal", "Give --frailty"),
+        ("--frailty gamma --ages 0-25", "the data end at 25"),
         ("--interest 3", "0.03 for 3%"),
         ("--cohort 1940", "year"),
     ],

@@ -197,6 +197,11 @@ def ageing(
         )
         if frailty:
             youngest, oldest = fit.fitted["age"].iloc[[0, -1]]
+            if oldest <= _FIRST_ADULT_AGE:
+                raise ModelError(
+                    f"Frailty is fitted from age {_FIRST_ADULT_AGE}, and the data end at"
+                    f" {oldest:g}. Leave out --frailty."
+                )
             adult = max(youngest, _FIRST_ADULT_AGE), ages[1] if ages else oldest
             cohort = glmort.frailty.fit(experience, frailty, method=frailty_method, ages=adult)
             values = glmort.markov.compare_with_frailty(fit, cohort, **terms, **chosen)

@@ -26,6 +26,7 @@ WEAK = 0.5
 CROWDED = 0.05
 #: The dispersion above which a note warns of the fit.
 _MISFIT = 3
+_OLD = 90
 
 
 class AgeingFit:
@@ -231,11 +232,13 @@ class AgeingFit:
                 f"By age {oldest:g}, {last:.0%} of survivors are in the last state, so the number"
                 " of states shapes the fit. Try more."
             )
+        if oldest < _OLD:
+            notes.append(f"The data end at exact age {oldest:g}. All beyond is extrapolation.")
         if (alive := self.survival(55, age=65)) > 1e-3:
             notes.append(
-                f"The hazard never passes {self.model.rates()['death'].iloc[-1]:.2g} a year in old"
-                f" age, and {alive:.1%} of lives aged 65 would reach 120. Annuities and"
-                " expectations are too high unless you fit more states or close the curve."
+                f"The hazard flattens in old age: it is {self.hazard(110):.2g} a year at 110, and"
+                f" {alive:.1%} of lives aged 65 would reach 120. Annuities and expectations are too"
+                " high unless you close the curve; more states may help."
             )
         return notes
 
