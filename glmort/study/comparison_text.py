@@ -48,13 +48,14 @@ def conclusions(result: "Comparison") -> Iterator[str]:
         yield f"It fails these graduation tests: {'; '.join(TITLES[name] for name in failed)}."
     elif result.tests.loc[best].notna().any():
         yield "It passes every graduation test that applies."
-    if len(scored := frame["holdout_deviance"].dropna()) > 1:
+    # Rounded, so that a law on its bound ties with the simpler one, which ranks before it.
+    if len(scored := frame["holdout_deviance"].dropna().round(3)) > 1:
         yield (
             f"Refitted without ages {ages_text(result._held)}, {label(scored.idxmin())} predicts "
             f"them best: actual deaths are {frame['holdout_ratio'][scored.idxmin()]:.1%} of its "
             "expected."
         )
-    if len(values := frame["annuity"].dropna()) > 1:
+    if len(values := frame["annuity"].dropna().round(6)) > 1:
         yield (
             f"The annuity at age {result._basis.age:g} runs from {values.min():.3f} "
             f"({label(values.idxmin())}) to {values.max():.3f} ({label(values.idxmax())}), a "
