@@ -8,7 +8,6 @@ from typer import Option
 import glmort
 from glmort._text import columns, label, paragraphs, wrapped
 from glmort.cli import inputs, options
-from glmort.cli.annuity import _interest
 from glmort.cli.output import errors_explained, show, show_json
 from glmort.cli.shared_options import with_options
 from glmort.errors import ModelError
@@ -32,30 +31,16 @@ _COLUMNS = {
 _FIRST_ADULT_AGE = 30
 
 
-def _data_options(
-    files: inputs.Files = None,
+def _own_options(
     cohort: Annotated[
         int | None, Option(metavar="YEAR", help="Follow those born in this year.")
     ] = None,
-    where: inputs.Where = None,
-    ages: inputs.Ages = None,
-    pool: inputs.Pool = None,
-    cohorts: inputs.Cohorts = False,
-    exposure: inputs.Exposure = None,
-    age_basis: inputs.AgeBasis = None,
-    sheet: inputs.Sheets = None,
-    column: inputs.Columns = None,
-    decimal: inputs.Decimal = None,
-    encoding: inputs.Encoding = None,
-    dataset: inputs.Dataset = None,
 ) -> None:
-    """Declare the options that name the data."""
+    """Declare the option that names a cohort."""
 
 
 def _experience(given: dict[str, Any]) -> "Experience":
-    reading = inputs.reading(*(given[name] for name in ("sheet", "column", "decimal", "encoding")))
-    reading |= {name: given[name] for name in ("exposure", "age_basis")}
-    experience = inputs.load(given["files"], given["dataset"], **reading)
+    experience = inputs.loaded(given)
     where, derive = list(given["where"] or ()), given["cohorts"]
     if given["cohort"] is not None:
         where.append(f"cohort={given['cohort']}")
@@ -127,7 +112,7 @@ def _description(fit: "AgeingFit") -> dict[str, Any]:
     }
 
 
-@with_options(_data_options)
+@with_options(inputs.data_options, _own_options)
 def ageing(
     given: dict[str, Any],
     method: Annotated[
@@ -177,7 +162,7 @@ def ageing(
 ) -> None:
     """Fit a Markov ageing model to a cohort, and value annuities by physiological age."""
     with errors_explained():
-        terms = {"age": age, "interest": _interest(interest), "timing": timing}
+        terms = {"age": age, "interest": options.interest(interest), "timing": timing}
         terms |= {"deferred": deferred, "to_age": to_age}
         chosen: dict[str, Any] = {}
         if percentiles is not None:
@@ -223,6 +208,3 @@ def ageing(
         f" stopping at age {to_age:g}; the deferred one waits {deferred:g} years."
     )
     show(paragraphs([[summary], wrapped([heading]), *_tables(values, cohort, fit.notes)]))
-
-
-COMMANDS: list[Any] = [ageing]

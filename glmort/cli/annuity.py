@@ -8,30 +8,10 @@ from typer import Option
 
 import glmort
 from glmort._text import columns, label, number, paragraphs, wrapped
-from glmort.cli import basis, inputs
+from glmort.cli import basis, inputs, options
 from glmort.cli.output import errors_explained, show, show_json
 from glmort.cli.shared_options import with_options
 from glmort.errors import ModelError
-
-
-def _rate(text: str) -> float:
-    return float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
-
-
-def _interest(text: str) -> Any:
-    """Read 0.03, 3%, or spot rates by term such as 1=2%,10=3%,60=3.5%."""
-    try:
-        if "=" not in text:
-            return _rate(text)
-        points = [part.split("=") for part in text.split(",")]
-        curve = {float(term): _rate(rate) for term, rate in points}
-    except ValueError:
-        raise ModelError(
-            f"'{label(text)}' is not a rate. Give 0.03, 3%, or a curve as 1=2%,60=3%."
-        ) from None
-    if len(curve) < len(points):
-        raise ModelError(f"'{label(text)}' gives a term twice. Give each once.")
-    return curve
 
 
 def _row(value: Any, source: Any, age: float, uncertainty: Any) -> dict[str, float]:
@@ -77,7 +57,7 @@ def _lines(rows: list[dict[str, float]], with_interval: bool) -> list[str]:
     return columns([["age", *titles.values()], *figures], ">" * (len(titles) + 1))
 
 
-@with_options(basis.basis_options)
+@with_options(inputs.data_options, basis.basis_options)
 def annuity(
     given: dict[str, Any],
     age: Annotated[list[float], Option(metavar="AGE", help="Exact age now. Repeatable.")],
@@ -112,8 +92,8 @@ def annuity(
             "deferred": deferred,
             "term": term,
             "frequency": frequency,
-            "interest": _interest(interest),
-            "escalation": _interest(escalation),
+            "interest": options.interest(interest),
+            "escalation": options.interest(escalation),
         }
         if kind == "annuity":
             value = partial(glmort.annuity, **terms)

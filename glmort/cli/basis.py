@@ -17,17 +17,13 @@ SHAPES = ("fit_ages", "from_age", "to_age", "blend", "x0", "uncentred")
 
 
 def basis_options(
-    files: inputs.Files = None,
     law: Annotated[
         str | None, Option(metavar="NAME", help="Graduate the data with this law first.")
     ] = None,
-    ages: inputs.Ages = None,
     method: inputs.Method = "likelihood",
     likelihood: inputs.Likelihood = "quasipoisson",
     fix: inputs.Fix = None,
-    open_group: Annotated[
-        bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
-    ] = False,
+    open_group: inputs.OpenGroup = False,
     close: Annotated[
         str | None,
         Option(
@@ -55,25 +51,12 @@ def basis_options(
     fractional: Annotated[
         str | None, Option(metavar="NAME", help="Within an age: constant_force or uniform.")
     ] = None,
-    table: Annotated[
-        str | None,
-        Option(metavar="WHICH", help="Of several tables: a number, or words from its name."),
-    ] = None,
+    table: inputs.Table = None,
     selected_at: Annotated[
         int | None, Option(metavar="AGE", help="Follow a life selected at this age.")
     ] = None,
-    where: inputs.Where = None,
-    pool: inputs.Pool = None,
-    cohorts: inputs.Cohorts = False,
-    exposure: inputs.Exposure = None,
-    age_basis: inputs.AgeBasis = None,
-    sheet: inputs.Sheets = None,
-    column: inputs.Columns = None,
-    decimal: inputs.Decimal = None,
-    encoding: inputs.Encoding = None,
-    dataset: inputs.Dataset = None,
 ) -> None:
-    """Declare the options that name a table, or data from which to make one."""
+    """Declare the options that name a table, or say how to make one from data."""
 
 
 @dataclass
@@ -97,9 +80,11 @@ def _cut(table: Any, youngest: float, oldest: float) -> Any:
     return cut
 
 
-def _published(path: Path, given: dict[str, Any], reading: dict[str, Any]) -> Basis | None:
+def published(path: Path, given: dict[str, Any]) -> Basis | None:
+    """Read a life table, or return None if the file holds none."""
     from glmort.tables import LifeTable
 
+    reading = inputs.reading_of(given)
     try:
         glmort.list_tables(path, **reading)
     except DataError:
@@ -122,14 +107,12 @@ def _published(path: Path, given: dict[str, Any], reading: dict[str, Any]) -> Ba
     return Basis(table, None, notes)
 
 
-def _from_data(given: dict[str, Any], reading: dict[str, Any]) -> Basis:
+def _from_data(given: dict[str, Any]) -> Basis:
     from glmort.tables import LifeTable
 
     if given["table"] or given["selected_at"] is not None:
         raise ModelError("--table and --selected-at are for published tables. Leave them out.")
-    conventions = {name: given[name] for name in ("exposure", "age_basis")}
-    experience = inputs.load(given["files"], given["dataset"], **conventions, **reading)
-    experience = inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
+    experience = inputs.experience_of(given)
     ages = options.age_range(given["ages"], "--ages")
     if given["law"]:
         return _graduated(experience, ages, given)
@@ -160,7 +143,6 @@ def _graduated(experience: Any, ages: tuple[float, float] | None, given: dict[st
 def load(given: dict[str, Any]) -> Basis:
     """Read a published table, or make one from data, given the command's options by name."""
     files = given["files"] or []
-    reading = inputs.reading(*(given[name] for name in ("sheet", "column", "decimal", "encoding")))
     chosen = (given["method"], given["likelihood"]) != ("likelihood", "quasipoisson")
     if not given["law"] and (chosen or given["fix"] or given["open_group"]):
         raise ModelError(
@@ -168,8 +150,8 @@ def load(given: dict[str, Any]) -> Basis:
         )
     for_data = ("law", "pool", "cohorts", "dataset", "exposure", "age_basis")
     may_be_table = len(files) == 1 and not any(given[name] for name in for_data)
-    basis = _published(files[0], given, reading) if may_be_table else None
-    basis = basis or _from_data(given, reading)
+    basis = published(files[0], given) if may_be_table else None
+    basis = basis or _from_data(given)
     if given["fractional"]:
         basis.table = basis.table.with_fractional(given["fractional"])
     return basis

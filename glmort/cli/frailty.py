@@ -8,19 +8,15 @@ from typer import Option
 import glmort
 from glmort._text import columns, label, number, paragraphs
 from glmort.cli import basis, inputs, options
-from glmort.cli.annuity import _interest
 from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError, ModelError
 
 _POWERS = {"gamma": 2, "inverse_gaussian": 3}
 _NEEDED, _OPTIONAL = ("beta", "p", "variance"), ("power", "background")
-_READING = ("sheet", "column", "decimal", "encoding")
 
 
-def _data_options(
-    files: inputs.Files = None,
-    ages: inputs.Ages = None,
+def _own_options(
     method: Annotated[
         str | None,
         Option(metavar="NAME", help="poisson, normal, or least_squares (the default for a table)."),
@@ -31,42 +27,22 @@ def _data_options(
     makeham: Annotated[
         bool, Option("--makeham", help="Add a constant hazard, outside the frailty.")
     ] = False,
-    table: Annotated[
-        str | None,
-        Option(metavar="WHICH", help="Of several tables: a number, or words from its name."),
-    ] = None,
-    where: inputs.Where = None,
-    pool: inputs.Pool = None,
-    cohorts: inputs.Cohorts = False,
-    exposure: inputs.Exposure = None,
-    age_basis: inputs.AgeBasis = None,
-    sheet: inputs.Sheets = None,
-    column: inputs.Columns = None,
-    decimal: inputs.Decimal = None,
-    encoding: inputs.Encoding = None,
+    table: inputs.Table = None,
     dataset: Annotated[
         str | None, Option(metavar="NAME", help="annuitants (simulated) or wang_brown (a table).")
     ] = None,
 ) -> None:
-    """Declare the options that name data, and say how to fit them."""
+    """Declare the options that say how to fit the data."""
 
 
 def bundled_table(given: dict[str, Any]) -> Any:
     """Return Wang and Brown's table if it is asked for, and otherwise None."""
     if given["dataset"] != "wang_brown":
         return None
-    for_files = ("files", "table", "where", "pool", "cohorts", "exposure", "age_basis", *_READING)
-    if any(given[name] for name in for_files):
+    for_files = ("files", "table", "where", "pool", "cohorts", "exposure", "age_basis")
+    if any(given[name] for name in (*for_files, *inputs.READING)):
         raise DataError("wang_brown is one table. Leave out the files, and the options for them.")
     return glmort.datasets.wang_brown()[0]
-
-
-def experience_of(given: dict[str, Any]) -> Any:
-    """Read, select and pool the deaths and exposures that the options name."""
-    reading = inputs.reading(*(given[name] for name in _READING))
-    conventions = {name: given[name] for name in ("exposure", "age_basis")}
-    experience = inputs.load(given["files"], given["dataset"], **conventions, **reading)
-    return inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
 
 
 def _data(given: dict[str, Any]) -> Any:
@@ -75,22 +51,19 @@ def _data(given: dict[str, Any]) -> Any:
         return table
     try:
         if not given["table"]:
-            return experience_of(given)
+            return inputs.experience_of(given)
     except DataError:
         if len(given["files"] or ()) != 1 or not _holds_tables(given):
             raise
     if len(given["files"] or ()) != 1 or given["pool"] or given["cohorts"]:
         raise DataError("A table comes in one file, and takes neither --pool nor --cohorts.")
-    reading = inputs.reading(*(given[name] for name in _READING))
-    found = basis._published(
-        given["files"][0], given | {"selected_at": None, "ages": None}, reading
-    )
+    found = basis.published(given["files"][0], given | {"selected_at": None, "ages": None})
     return found and found.table
 
 
 def _holds_tables(given: dict[str, Any]) -> bool:
     try:
-        glmort.list_tables(given["files"][0], **inputs.reading(*(given[name] for name in _READING)))
+        glmort.list_tables(given["files"][0], **inputs.reading_of(given))
     except DataError:
         return False
     return True
@@ -166,7 +139,7 @@ def _rate_lines(rates: Any) -> list[str]:
     return ["Rate of ageing", *columns([header, *rows], ">" * len(header))]
 
 
-@with_options(_data_options)
+@with_options(inputs.data_options, _own_options)
 def frailty(
     given: dict[str, Any],
     distribution: Annotated[
@@ -246,7 +219,7 @@ def frailty(
         by_age, spread = cohort.to_frame(shown), None
         if interest is not None:
             buyers = 65 if age is None else age
-            spread = glmort.frailty.annuities(cohort, buyers, _interest(interest), **terms)
+            spread = glmort.frailty.annuities(cohort, buyers, options.interest(interest), **terms)
         if output is not None:
             glmort.write(by_age if spread is None else spread.to_frame(), output)
         from glmort.frailty.model import CAVEAT
@@ -263,6 +236,3 @@ def frailty(
         blocks = [[] if rates is None else _rate_lines(rates), *(spread._lines() if spread else [])]
         show(paragraphs([[cohort.summary(shown)], *blocks]))
         show_written([output])
-
-
-COMMANDS: list[Any] = [frailty]

@@ -8,43 +8,22 @@ from typer import Option
 import glmort
 from glmort.cli import inputs, options
 from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli.shared_options import with_options
 from glmort.errors import FitError, ModelError
 
 
-def _bootstrap_record(bootstrap: Any) -> dict[str, Any]:
-    names = ("replicates", "failed", "seed", "dispersion", "notes")
-    return {name: getattr(bootstrap, name) for name in names} | {
-        "bse": bootstrap.bse.to_dict(),
-        "conf_int": bootstrap.conf_int().to_dict("index"),
-        "boundary_tests": bootstrap.tests.to_dict("index"),
-    }
-
-
+@with_options(inputs.data_options)
 def graduate(
-    files: inputs.Files = None,
+    given: dict[str, Any],
     law: Annotated[str, Option(metavar="NAME", help="One that glmort laws lists.")] = "perks",
-    ages: inputs.Ages = None,
-    where: inputs.Where = None,
-    pool: inputs.Pool = None,
-    cohorts: inputs.Cohorts = False,
     by: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Fit each group apart. Repeatable.")
     ] = None,
-    formula: Annotated[
-        str | None, Option(metavar="TEXT", help='The linear predictor, such as "~ age + sex".')
-    ] = None,
+    formula: inputs.Formula = None,
     method: inputs.Method = "likelihood",
     likelihood: inputs.Likelihood = "quasipoisson",
     fix: inputs.Fix = None,
-    open_group: Annotated[
-        bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
-    ] = False,
-    exposure: inputs.Exposure = None,
-    age_basis: inputs.AgeBasis = None,
-    sheet: inputs.Sheets = None,
-    column: inputs.Columns = None,
-    decimal: inputs.Decimal = None,
-    encoding: inputs.Encoding = None,
+    open_group: inputs.OpenGroup = False,
     variance_ratio: Annotated[
         float,
         Option(metavar="NUMBER", help="A known factor on the variance, for the graduation tests."),
@@ -54,7 +33,6 @@ def graduate(
     ] = None,
     seed: Annotated[int, Option(metavar="NUMBER", help="The bootstrap's seed.")] = 0,
     jobs: Annotated[int, Option(metavar="NUMBER", help="Workers; -1 for every core.")] = 1,
-    dataset: inputs.Dataset = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
     output: Annotated[
         Path | None, Option(metavar="FILE", help="Write the fitted rates: .csv, .xlsx or .xml.")
@@ -64,7 +42,7 @@ def graduate(
     """Fit a mortality law to deaths and exposures, and test the fit."""
     with errors_explained():
         model: dict[str, Any] = {
-            "ages": options.age_range(ages, "--ages"),
+            "ages": options.age_range(given["ages"], "--ages"),
             "fixed": options.fixed_values(fix),
             "formula": formula,
             "method": method,
@@ -73,11 +51,9 @@ def graduate(
         }
         if by and bootstrap is not None:
             raise ModelError("--bootstrap takes one fit. Use --where in place of --by.")
-        check_outputs([report, output], files)
-        reading = inputs.reading(sheet, column, decimal, encoding)
-        experience = inputs.load(files, dataset, exposure=exposure, age_basis=age_basis, **reading)
-        experience = inputs.shaped(experience, where, cohorts, pool)
-        from glmort.cli.records import fit_record, group_records
+        check_outputs([report, output], given["files"])
+        experience = inputs.experience_of(given)
+        from glmort.cli.records import bootstrap_record, fit_record, group_records
 
         tests = {"variance_ratio": variance_ratio}
         result: Any
@@ -94,7 +70,7 @@ def graduate(
             if bootstrap is not None:
                 refits = result.bootstrap(bootstrap, seed=seed, n_jobs=jobs)
                 if as_json:
-                    printed["bootstrap"] = _bootstrap_record(refits)
+                    printed["bootstrap"] = bootstrap_record(refits)
                 else:
                     printed += f"\n\n{refits.summary()}"
         if output is not None:

@@ -7,8 +7,7 @@ from typer import Argument, Option
 
 import glmort
 from glmort.cli import health_steps as steps
-from glmort.cli import inputs
-from glmort.cli.annuity import _interest
+from glmort.cli import inputs, options
 from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError
@@ -164,7 +163,9 @@ def health(
         _check_inputs(given)
         check_outputs([out], [*(given["files"] or ()), *filter(None, map(given.get, steps.TIDY))])
         names = given["states"] and [name.strip() for name in given["states"].split(",")]
-        model = _run(given | {"names": names, "interest": _interest(given["interest"])}, found)
+        model = _run(
+            given | {"names": names, "interest": options.interest(given["interest"])}, found
+        )
         if model is None:
             lacking = "the population's files, mortality by state and prevalence"
             if out or given["age"]:
@@ -177,6 +178,3 @@ def health(
         return
     show("\n\n".join([*found.texts, *notes]))
     show_written([out])
-
-
-COMMANDS: list[Any] = [health]

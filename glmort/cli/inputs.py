@@ -12,6 +12,8 @@ from glmort.errors import DataError
 if TYPE_CHECKING:
     from glmort.experience import Experience
 
+READING = ("sheet", "column", "decimal", "encoding")
+
 Files = Annotated[
     list[Path] | None,
     Argument(metavar="FILE", help="One text file or workbook, or a pair in either order."),
@@ -63,7 +65,31 @@ Likelihood = Annotated[str, Option(metavar="NAME", help="quasipoisson, poisson o
 Fix = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
 ]
+OpenGroup = Annotated[bool, Option("--open-group", help="Fit an open age group such as 100+ too.")]
+Formula = Annotated[
+    str | None, Option(metavar="TEXT", help='The linear predictor, such as "~ age + sex".')
+]
+Table = Annotated[
+    str | None, Option(metavar="WHICH", help="Of several tables: a number, or words from its name.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
+
+
+def data_options(
+    files: Files = None,
+    ages: Ages = None,
+    where: Where = None,
+    pool: Pool = None,
+    cohorts: Cohorts = False,
+    exposure: Exposure = None,
+    age_basis: AgeBasis = None,
+    sheet: Sheets = None,
+    column: Columns = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    dataset: Dataset = None,
+) -> None:
+    """Declare the options that name deaths and exposures."""
 
 
 def reading(
@@ -101,3 +127,19 @@ def shaped(
     if cohorts:
         experience = options.selected(experience.to_cohorts(), of_cohorts)
     return options.pooled(experience, pool)
+
+
+def reading_of(given: dict[str, Any]) -> dict[str, Any]:
+    """Return `reading` of the `data_options`."""
+    return reading(*(given[name] for name in READING))
+
+
+def loaded(given: dict[str, Any]) -> "Experience":
+    """Read all that the `data_options` name."""
+    conventions = {name: given[name] for name in ("exposure", "age_basis")}
+    return load(given["files"], given["dataset"], **conventions, **reading_of(given))
+
+
+def experience_of(given: dict[str, Any]) -> "Experience":
+    """Read, select and pool as the `data_options` say."""
+    return shaped(loaded(given), given["where"], given["cohorts"], given["pool"])

@@ -25,6 +25,26 @@ def age_range(text: str | None, option: str) -> tuple[float, float] | None:
     return float(match[1]), float(match[2])
 
 
+def _rate(text: str) -> float:
+    return float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+
+
+def interest(text: str) -> Any:
+    """Read 0.03, 3%, or spot rates by term such as 1=2%,10=3%,60=3.5%."""
+    try:
+        if "=" not in text:
+            return _rate(text)
+        points = [part.split("=") for part in text.split(",")]
+        curve = {float(term): _rate(rate) for term, rate in points}
+    except ValueError:
+        raise ModelError(
+            f"'{label(text)}' is not a rate. Give 0.03, 3%, or a curve as 1=2%,60=3%."
+        ) from None
+    if len(curve) < len(points):
+        raise ModelError(f"'{label(text)}' gives a term twice. Give each once.")
+    return curve
+
+
 def pairs(texts: Iterable[str] | None, option: str, example: str) -> dict[str, list[str]]:
     """Read options of the form NAME=VALUE, gathering the values of a repeated name."""
     found: dict[str, list[str]] = {}

@@ -8,8 +8,7 @@ from typer import Option
 import glmort
 from glmort._text import columns, label, paragraphs, wrapped
 from glmort.cli import basis, inputs, options
-from glmort.cli.annuity import _interest
-from glmort.cli.frailty import bundled_table, experience_of
+from glmort.cli.frailty import bundled_table
 from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError, ModelError
@@ -42,7 +41,7 @@ def _observed(given: dict[str, Any], years: str | None, ages: Any) -> Any:
     """Estimate from all the data's years, whichever of them the base table is for."""
     times = ("year", "period")
     where = [w for w in given["where"] or () if w.partition("=")[0].strip().casefold() not in times]
-    experience = experience_of(given | {"where": where})
+    experience = inputs.experience_of(given | {"where": where})
     span = options.age_range(years, "--observed-years")
     return glmort.improvement.observed(experience, ages=ages, years=span)
 
@@ -64,7 +63,7 @@ def _scale(text: str | None, which: str | None, given: dict[str, Any]) -> Any:
         float(text.strip().removesuffix("%"))
     except ValueError:
         return _read_scale(Path(text), which)
-    return _interest(text)
+    return options.interest(text)
 
 
 def _by_frailty(found: basis.Basis, scale: Any, cohort_ages: Any, ages: Any) -> Any:
@@ -106,7 +105,7 @@ def _annuity_lines(values: dict[str, Any], base_year: int) -> list[str]:
     return [title, *columns(rows, "<>")]
 
 
-@with_options(basis.basis_options)
+@with_options(inputs.data_options, basis.basis_options)
 def project(
     given: dict[str, Any],
     scale: Annotated[
@@ -192,7 +191,7 @@ def project(
             age = 65 if age is None else age
             when = born + age if born is not None else year or projection.base_year
             terms = {"timing": timing or "advance", "term": term}
-            values = _annuities(projection, age, when, _interest(interest), terms)
+            values = _annuities(projection, age, when, options.interest(interest), terms)
         if output is not None:
             glmort.write(rates if table is None else table, output)
         notes = [*found.notes, *projection.notes]
@@ -209,16 +208,11 @@ def project(
             }
             show_json(record)
             return
-        from glmort.cli.table import _lines
-
         blocks: list[list[str]]
         if table is None:
             blocks = [[projection.summary()], wrapped(found.notes, "- ")]
         else:
             title = [label(table.name), projection._description()]
-            blocks = [wrapped(title), [] if output else _lines(table), wrapped(notes, "- ")]
+            blocks = [wrapped(title), [] if output else table._lines(), wrapped(notes, "- ")]
         show(paragraphs([*blocks, _annuity_lines(values, projection.base_year) if values else []]))
         show_written([output])
-
-
-COMMANDS: list[Any] = [project]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from glmort._text import progress
-from glmort.graduation import Graduation, Graduations, summary
+from glmort.graduation import Bootstrap, Graduation, Graduations, summary
 from glmort.graduation.implied_frailty import implied_frailty
 
 
@@ -37,6 +37,16 @@ def fit_record(fit: Graduation, test_options: dict[str, Any]) -> dict[str, Any]:
         "tests": fit.tests(**test_options).to_frame().to_dict("index"),
         "row_counts": fit.row_counts,
         "notes": fit.notes,
+    }
+
+
+def bootstrap_record(bootstrap: Bootstrap) -> dict[str, Any]:
+    """Return everything in the summary of a bootstrap."""
+    names = ("replicates", "failed", "seed", "dispersion", "notes")
+    return {name: getattr(bootstrap, name) for name in names} | {
+        "bse": bootstrap.bse.to_dict(),
+        "conf_int": bootstrap.conf_int().to_dict("index"),
+        "boundary_tests": bootstrap.tests.to_dict("index"),
     }
 
 

@@ -7,10 +7,17 @@ from typing import Any
 
 
 def with_options(
-    declaration: Callable[..., None],
+    *declarations: Callable[..., None],
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Add `declaration`'s parameters to a command, which gets them as a dict in its first."""
-    shared = inspect.signature(declaration).parameters
+    """Add the declarations' parameters to a command, which gets them as a dict in its first.
+
+    A later declaration of a name replaces an earlier one.
+    """
+    shared = {
+        name: parameter
+        for declaration in declarations
+        for name, parameter in inspect.signature(declaration).parameters.items()
+    }
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)

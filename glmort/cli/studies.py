@@ -19,7 +19,7 @@ def _period(by: str | None, experience: Any) -> list[str] | None:
     return None if by is None else options.grouping([by], experience.covariates)
 
 
-@with_options(kinds.shared)
+@with_options(inputs.data_options, kinds.shared)
 def compare(
     given: dict[str, Any],
     laws: Annotated[
@@ -36,7 +36,7 @@ def compare(
     holdout: kinds.Holdout = None,
     at: kinds.At = None,
     age: kinds.Age = None,
-    interest: kinds.Interest = 0.03,
+    interest: kinds.Interest = "3%",
 ) -> None:
     """Compare laws and estimators on the same cells."""
 
@@ -58,14 +58,14 @@ def compare(
             holdout=holdout,
             at=covariates(at, experience),
             age=age,
-            interest=interest,
+            interest=options.interest(interest),
             **shared,
         )
 
     carry_out(given, work)
 
 
-@with_options(kinds.shared)
+@with_options(inputs.data_options, kinds.shared)
 def anova(
     given: dict[str, Any],
     law: kinds.Law = "perks",
@@ -84,7 +84,7 @@ def anova(
     carry_out(given, work)
 
 
-@with_options(kinds.shared)
+@with_options(inputs.data_options, kinds.shared)
 def sensitivity(
     given: dict[str, Any],
     law: kinds.Law = "perks",
@@ -92,11 +92,11 @@ def sensitivity(
     methods: kinds.Methods = None,
     residual_limit: kinds.ResidualLimit = 3.0,
     influence_limit: kinds.InfluenceLimit = 0.5,
-    formula: kinds.Formula = None,
+    formula: inputs.Formula = None,
     fix: inputs.Fix = None,
     at: kinds.At = None,
     age: kinds.Age = None,
-    interest: kinds.Interest = 0.03,
+    interest: kinds.Interest = "3%",
 ) -> None:
     """Refit a law to other ages, without outliers, and by least squares."""
 
@@ -112,14 +112,14 @@ def sensitivity(
             fixed=options.fixed_values(fix),
             at=covariates(at, experience),
             age=age,
-            interest=interest,
+            interest=options.interest(interest),
             **shared,
         )
 
     carry_out(given, work)
 
 
-@with_options(kinds.shared)
+@with_options(inputs.data_options, kinds.shared)
 def trends(
     given: dict[str, Any],
     law: kinds.Law = "perks",
@@ -135,11 +135,11 @@ def trends(
     simulations: Annotated[int, Option(metavar="COUNT", help="Paths behind the fans.")] = 1000,
     seed: Annotated[int, Option(metavar="NUMBER", help="For those paths.")] = 0,
     method: inputs.Method = "likelihood",
-    formula: kinds.Formula = None,
+    formula: inputs.Formula = None,
     fix: inputs.Fix = None,
     at: kinds.At = None,
     age: kinds.Age = None,
-    interest: kinds.Interest = 0.03,
+    interest: kinds.Interest = "3%",
 ) -> None:
     """Follow a law's parameters over periods, and forecast them."""
 
@@ -153,7 +153,7 @@ def trends(
             fixed=options.fixed_values(fix),
             at=covariates(at, experience),
             age=age,
-            interest=interest,
+            interest=options.interest(interest),
             **shared,
         )
         if any(
@@ -173,7 +173,7 @@ def trends(
     carry_out(given, work, forecast_output)
 
 
-@with_options(kinds.shared)
+@with_options(inputs.data_options, kinds.shared)
 def study(
     given: dict[str, Any],
     law: kinds.Law = "perks",
@@ -189,7 +189,7 @@ def study(
     forecast_to: kinds.ForecastTo = None,
     approach: kinds.Approach = None,
     age: kinds.Age = None,
-    interest: kinds.Interest = 0.03,
+    interest: kinds.Interest = "3%",
 ) -> None:
     """Run a whole study by period: fits, comparison, trends and sensitivity."""
 
@@ -207,11 +207,8 @@ def study(
             forecast_to=forecast_to,
             approach=approach,
             age=age,
-            interest=interest,
+            interest=options.interest(interest),
             **shared,
         )
 
     carry_out(given, work)
-
-
-COMMANDS: list[Any] = [compare, anova, sensitivity, trends, study]

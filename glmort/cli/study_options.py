@@ -22,9 +22,6 @@ Methods = Annotated[
         "weighted_least_squares and others; or none.",
     ),
 ]
-Formula = Annotated[
-    str | None, Option(metavar="TEXT", help='The linear predictor, such as "~ age + sex".')
-]
 At = Annotated[
     list[str] | None,
     Option(metavar="COLUMN=VALUE", help="A formula's covariate, for the values. Repeatable."),
@@ -59,34 +56,20 @@ Age = Annotated[
     float | None,
     Option("--age", metavar="AGE", help="For life expectancy and the annuity: 65, if fitted."),
 ]
-Interest = Annotated[float, Option(metavar="RATE", help="For the annuity.")]
+Interest = Annotated[str, Option(metavar="RATE", help="For the annuity: 0.03, or 3%.")]
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
 
 
 def shared(
-    files: inputs.Files = None,
-    ages: inputs.Ages = None,
-    where: inputs.Where = None,
-    pool: inputs.Pool = None,
-    cohorts: inputs.Cohorts = False,
     likelihood: inputs.Likelihood = "quasipoisson",
-    open_group: Annotated[
-        bool, Option("--open-group", help="Fit an open age group such as 100+ too.")
-    ] = False,
-    exposure: inputs.Exposure = None,
-    age_basis: inputs.AgeBasis = None,
-    sheet: inputs.Sheets = None,
-    column: inputs.Columns = None,
-    decimal: inputs.Decimal = None,
-    encoding: inputs.Encoding = None,
-    dataset: inputs.Dataset = None,
+    open_group: inputs.OpenGroup = False,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
     output: Annotated[
         Path | None, Option(metavar="FILE", help="Write the main table: .csv or .xlsx.")
     ] = None,
     as_json: inputs.Json = False,
 ) -> None:
-    """Declare the options for the data and the output."""
+    """Declare the options for the likelihood and the output."""
 
 
 def names(texts: Iterable[str] | None) -> list[str] | None:
@@ -119,13 +102,7 @@ def carry_out(given: dict[str, Any], work: Callable[..., Any], *other_outputs: P
         arguments = {name: given[name] for name in ("likelihood", "open_group")}
         arguments["ages"] = options.age_range(given["ages"], "--ages")
         check_outputs(outputs, given["files"])
-        reading = inputs.reading(
-            *(given[name] for name in ("sheet", "column", "decimal", "encoding"))
-        )
-        conventions = {name: given[name] for name in ("exposure", "age_basis")}
-        experience = inputs.load(given["files"], given["dataset"], **conventions, **reading)
-        experience = inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
-        result = work(experience, **arguments)
+        result = work(inputs.experience_of(given), **arguments)
         from glmort.cli.study_records import record
 
         printed: Any = record(result) if given["as_json"] else result.summary()

@@ -12,11 +12,7 @@ from glmort.cli.output import check_outputs, errors_explained, show, show_json, 
 from glmort.cli.shared_options import with_options
 
 
-def _lines(table: Any) -> list[str]:
-    return list(table._lines())
-
-
-@with_options(basis.basis_options)
+@with_options(inputs.data_options, basis.basis_options)
 def table(
     given: dict[str, Any],
     output: Annotated[
@@ -44,5 +40,5 @@ def table(
             }
         )
     else:
-        show(paragraphs([[] if output else _lines(found.table), wrapped(found.notes, "- ")]))
+        show(paragraphs([[] if output else found.table._lines(), wrapped(found.notes, "- ")]))
         show_written([output])
