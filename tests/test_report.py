@@ -171,7 +171,9 @@ def _fits(data, **options):
 
 QUICK = {"ages": (60, 99), "age_ranges": [(70, 99)], "methods": []}
 STUDIES = {
-    "comparison": lambda data: study.compare(data, ["gompertz", "perks"], ages=(60, 99)),
+    "comparison": lambda data: study.compare(
+        data, ["gompertz", "perks"], methods=["likelihood", "least_squares"], ages=(60, 99)
+    ),
     "of fits": lambda data: study.compare({"<a>": _fits(data, fixed={"a": 1}), "b": _fits(data)}),
     "anova": lambda data: study.anova(
         [_fits(data, formula=f) for f in ("~ age", "~ age + period")]

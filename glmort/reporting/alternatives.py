@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from glmort import laws, plots, study
+from glmort import plots, study
 from glmort.errors import GlmortError
 from glmort.graduation import Graduation
 from glmort.reporting.blocks import Bullets, Figures, Image, Paragraph, Section, Table
@@ -56,11 +56,7 @@ def sensitivity_of(fit: Graduation, *, drawn: bool = True, ratio: float = 1) -> 
         return Section("Sensitivity", [Paragraph(f"There is no sensitivity analysis. {error}")])
     notes = [note for note in result.notes if note not in fit.notes]
     notes += ["Tests failed are counted here without the variance ratio."] * (ratio != 1)
-    # That figure's interval takes seconds for a curve that has to be integrated.
-    quick = not fit.covariates and isinstance(fit.law, laws.Law)
-    images = (
-        [*variant_images(result, ["annuity"] * quick), estimators_image(result)] if drawn else []
-    )
+    images = [*variant_images(result, ["annuity"]), estimators_image(result)] if drawn else []
     blocks = [
         Bullets(result.conclusions),
         Paragraph(f"The values are {result._basis}.", "quiet"),

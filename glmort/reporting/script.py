@@ -60,7 +60,7 @@ def _follows_its_options(result: study.Comparison) -> bool:
     crossed = len(options["laws"]) * len(options["methods"]) == len(result.to_frame())
     return crossed and all(
         isinstance(model.options["law"], str)
-        and name.partition(",")[0] == model.law.name
+        and name.partition(" by ")[0] == model.law.name
         and not model.options["fixed"]
         and all(model.options[each] == options[each] for each in ("formula", "ages", "open_group"))
         and (model.method.loss or model.options["likelihood"] == options["likelihood"])

@@ -131,6 +131,13 @@ def _study(result: study.Study) -> list[Section]:
         _period(result, group, drawn=group.anchor in drawn, tabled=tabled)
         for group in progress(groups, "periods", desc="Describing")
     ]
+    models = Bullets(
+        [
+            "In the figures, GLM is the likelihood fit, and WLS is weighted least squares.",
+            *(note for note in result.notes if "other Gompertz limit" in note),
+        ]
+    )
+    changes = Paragraph("The annuity is drawn as a change from each period's base fit.", "quiet")
     overview = [many_fits.overview_figures(result.fits, groups), *tables(parts["fits"])]
     return [
         _opening(result, result.trends, groups),
@@ -138,9 +145,10 @@ def _study(result: study.Study) -> list[Section]:
         Section("The fit in each period", overview),
         many_fits.profiles(groups, _MOST_PROFILES),
         periods.trends(result.trends),
-        Section("Laws and estimators", [*tables(parts["comparison"]), by_model]),
+        Section("Laws and estimators", [*tables(parts["comparison"]), models, by_model]),
         Section(
-            "Sensitivity to age range and outliers", [by_variant, *tables(parts["sensitivity"])]
+            "Sensitivity to age range and outliers",
+            [changes, by_variant, *tables(parts["sensitivity"])],
         ),
         *periods.forecast(result.forecast),
         Section("Each period", [many_fits.which_are_drawn(len(drawn), len(groups)), *each]),
