@@ -11,8 +11,8 @@ from study_data import scaled, years
 from typer.testing import CliRunner
 
 import glmort
+from glmort import plots
 from glmort.cli import app
-from glmort.plots import studies as plots
 
 PAPERS_PERIODS = (
     "1949-52,1953-58,1959-62,1963-66,1967-70,1971-74,1975-78,1979-82,1983-86,1987-90,1991-94"

@@ -11,14 +11,6 @@ from glmort.plots import style
 from glmort.plots.health_data import (
     SHARE,
     as_shares,
-    health_cohorts,
-    health_forces,
-    health_mortality,
-    health_prevalence,
-    health_severity,
-    population_factor,
-    population_forces,
-    population_residuals,
 )
 from glmort.plots.physiology import draw_fan
 from glmort.plots.style import legend_above, line_style, prepared
@@ -27,22 +19,6 @@ if TYPE_CHECKING:
     from glmort.health import HealthModel, HealthSimulation
     from glmort.tables.interest import Interest
 
-__all__ = [
-    "health_annuity_fan",
-    "health_cohorts",
-    "health_diagram",
-    "health_forces",
-    "health_mix",
-    "health_mix_fan",
-    "health_mortality",
-    "health_prevalence",
-    "health_severity",
-    "health_survival",
-    "health_survival_fan",
-    "population_factor",
-    "population_forces",
-    "population_residuals",
-]
 
 _HATCHES = ("", "//", "..", "xx", "\\\\", "oo")
 #: Figures stop where this share of the cohort is left.

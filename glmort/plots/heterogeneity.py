@@ -14,19 +14,8 @@ from glmort.frailty import FrailtyModel
 from glmort.frailty.model import check_cohort, checked_percentiles
 from glmort.frailty.pricing import valuer
 from glmort.plots import style
-from glmort.plots.ageing_checks import growth_factors, rate_of_ageing, reciprocal_differences
 from glmort.plots.style import BLUE, INK, ORANGE, legend_above, prepared
 from glmort.plots.subjects import explain_series, labelled, series_styles
-
-__all__ = [
-    "annuity_by_percentile",
-    "frailty_by_age",
-    "frailty_densities",
-    "growth_factors",
-    "individual_hazards",
-    "rate_of_ageing",
-    "reciprocal_differences",
-]
 
 _FRAILTY = "Frailty (multiple of the baseline hazard)"
 #: Beyond this coefficient of variation, a density is a spike on a linear axis.

@@ -18,14 +18,6 @@ from glmort.plots.style import BLUE, GREY, INK, legend_above, line_style, log_sc
 if TYPE_CHECKING:
     from glmort.markov import AgeingFit
 
-__all__ = [
-    "ageing_annuities",
-    "ageing_rates",
-    "ageing_residuals",
-    "physiological_ages",
-    "state_death_rates",
-    "survival_fan",
-]
 
 _STATE = "Physiological age (state)"
 _VALUES = {

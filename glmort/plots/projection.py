@@ -19,8 +19,6 @@ from glmort.plots.style import GREY, INK, legend_above, prepared
 from glmort.plots.subjects import explain_series, labelled, series_styles
 from glmort.tables import ImprovementScale
 
-__all__ = ["improvement", "improvement_surface", "projected_rates"]
-
 _AGE = "Age (years)"
 
 
