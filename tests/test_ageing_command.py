@@ -138,7 +138,9 @@ def test_the_fan_holds_its_expectation(ax):
     assert drawn["Median"] == pytest.approx(drawn["Expected"], abs=0.02)
 
 
-@pytest.mark.parametrize("name", plots.physiology.__all__)
+@pytest.mark.parametrize(
+    "name", [n for n in plots.__all__ if getattr(plots, n).__module__.endswith(".physiology")]
+)
 def test_a_figure_of_the_wrong_thing(name, ax):
     with pytest.raises(glmort.ModelError, match="This figure needs"):
         getattr(plots, name)(COHORT, ax=ax)

@@ -6,11 +6,10 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import glmort
-from glmort import health
+from glmort import health, plots
 from glmort.cli import app
 from glmort.datasets.health import health_example, health_files
 from glmort.io.health import read_health
-from glmort.plots import health_states as plots
 
 FILES = health_files()
 CLEAN = "age,state,prevalence\n50-59,well,0.9\n50-59,ill,0.1\n60+,well,0.75\n60+,ill,0.25\n"
@@ -136,7 +135,7 @@ def test_every_figure_draws_on_the_axes_given_with_labels_as_typed():
         "health_mix_fan": [futures],
         "health_annuity_fan": [futures, 0.03],
     }
-    assert sorted(calls) == sorted(plots.__all__)
+    assert sorted(calls) == [n for n in plots.__all__ if n.startswith(("health_", "population_"))]
     figure, drawn = Figure(figsize=(24, 18), dpi=20), {}
     for (name, arguments), ax in zip(calls.items(), figure.subplots(4, 4).flat, strict=False):
         assert getattr(glmort.plots, name)(*arguments, ax=ax) is ax
