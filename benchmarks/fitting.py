@@ -8,8 +8,9 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 
-from measuring import megabytes, row, seconds, tables  # isort: skip
+from measuring import in_turn, megabytes, row, tables  # isort: skip
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -84,19 +85,13 @@ def plain_heligman_pollard(table):
 
 
 def each(frame, law):
-    return glmort.graduate_each(frame, law, by="table").to_frame().set_index("table")
+    return glmort.graduate_each(frame, law, by="table").to_frame().set_index("table")["deviance"]
 
 
-def baseline(plain, frame, ours):
-    """Return the baseline's time for a table, after checking our deviances against its own."""
-    groups = dict(list(frame.groupby("table")))
-    taken, theirs = seconds(lambda: pd.Series({n: plain(table) for n, table in groups.items()}), 3)
-    excess = (ours[theirs.index] - theirs) / (theirs + 1000)
-    if not (excess < 1e-6).all():
-        sys.exit(
-            f"The baseline has a lower deviance on tables {list(theirs.index[~(excess < 1e-6)])}"
-        )
-    return taken / len(groups)
+def one_by_one(fit, frame):
+    """Return work that gives each table's deviance."""
+    groups = {n: table.drop(columns="table") for n, table in frame.groupby("table")}
+    return lambda: pd.Series({n: fit(table) for n, table in groups.items()})
 
 
 def faster(work, ours, theirs):
@@ -105,48 +100,44 @@ def faster(work, ours, theirs):
     )
 
 
-def in_batch(law, baselines, ages, every, baseline_every):
-    frame = tables(ages, every)
-    taken, fits = seconds(lambda: each(frame, law), 5)
-    for kind, plain in baselines.items():
-        theirs = baseline(plain, tables(ages, baseline_every), fits["deviance"])
-        faster(f"{law}, for each of {len(fits):,} tables{kind}", taken / len(fits), theirs)
+def race(work, ours, baselines, frame):
+    """Print the times for a table, after checking our deviances against each baseline's."""
+    times, deviances = in_turn(ours, *(one_by_one(plain, frame) for plain in baselines.values()))
+    times /= [len(found) for found in deviances]
+    for kind, taken, theirs in zip(baselines, times[1:], deviances[1:], strict=True):
+        worse = ~(deviances[0][theirs.index] < theirs + 1e-6 * (theirs + 1000))
+        if worse.any():
+            sys.exit(f"The baseline has a lower deviance on tables {list(theirs.index[worse])}")
+        faster(work + kind, times[0], taken)
 
 
 def perks():
-    in_batch("perks", PLAIN_PERKS, OLD, 1, 30)
+    ours = partial(each, tables(OLD), "perks")
+    race("Perks in batch, for each table", ours, PLAIN_PERKS, tables(OLD, 75))
 
 
 def heligman_pollard():
-    in_batch("heligman_pollard", {"": plain_heligman_pollard}, WHOLE_LIFE, 5, 75)
+    ours, plain = partial(each, tables(WHOLE_LIFE, 5), "heligman_pollard"), plain_heligman_pollard
+    race("Heligman-Pollard in batch, for each table", ours, {"": plain}, tables(WHOLE_LIFE, 75))
 
 
 def single():
-    frame = tables(OLD, 30)
-    groups = {n: table.drop(columns="table") for n, table in frame.groupby("table")}
-
     def one(table):
         fit = glmort.graduate(table, "perks")
         fit.conf_int()
         return fit.deviance
 
-    taken, ours = seconds(lambda: pd.Series({n: one(table) for n, table in groups.items()}), 3)
-    for kind, plain in PLAIN_PERKS.items():
-        faster(
-            f"One graduate with conf_int{kind}", taken / len(groups), baseline(plain, frame, ours)
-        )
+    ours = one_by_one(one, tables(OLD, 15))
+    race("One graduate with conf_int", ours, PLAIN_PERKS, tables(OLD, 75))
 
 
 def modified_perks():
     for ages in (OLD, (40, 100)):
-        frame = tables(ages)
-        (ours, wider), (perks, fits) = (
-            seconds(lambda law=law, frame=frame: each(frame, law), 3)
-            for law in ("modified_perks", "perks")
-        )
-        if not (wider["deviance"] < fits["deviance"] + 1e-6).all():
+        works = [partial(each, tables(ages), law) for law in ("modified_perks", "perks")]
+        (ours, perks), (wider, narrower) = in_turn(*works)
+        if not (wider < narrower + 1e-6).all():
             sys.exit("Modified Perks has failed, or has a higher deviance than Perks")
-        work = "modified_perks beside perks, ages {}-{}".format(*ages)
+        work = "Modified Perks beside Perks, ages {}-{}".format(*ages)
         row(work, f"{ours:.2f} s", f"{perks:.3f} s", f"{ours / perks:.1f} times the cost")
 
 
@@ -177,7 +168,7 @@ def formula():
         family = sm.families.Poisson()
         return smf.glm(f"deaths {FORMULA}", frame, family=family, exposure=frame["exposure"]).fit()
 
-    (ours, profile), (theirs, fit) = seconds(lambda: with_formula(frame)), seconds(plain)
+    (ours, theirs), (profile, fit) = in_turn(lambda: with_formula(frame), plain, turns=2)
     if not (profile.deviance <= fit.deviance and len(fit.params) == 30):
         sys.exit("The Perks profile has a higher deviance than the plain fit")
     work = "Perks profile, 500,000 cells by 30 columns"
@@ -192,8 +183,8 @@ def tenfold(frame):
 
 
 def growth(work, fit, small, large):
-    times = [seconds(lambda data=data: fit(data), n)[0] for data, n in ((large, 1), (small, 3))]
-    sizes = [megabytes(lambda data=data: fit(data)) for data in (large, small)]
+    works = [partial(fit, large), partial(fit, small)]
+    times, sizes = in_turn(*works, turns=2)[0], [megabytes(work) for work in works]
     figures = [f"{taken:.2f} s, {size:.0f} MB" for taken, size in zip(times, sizes, strict=True)]
     ratios = f"{times[0] / times[1]:.1f} times the time, {sizes[0] / sizes[1]:.1f} the memory"
     row(f"Ten times the size: {work}", *figures, ratios)
@@ -205,7 +196,7 @@ def scale():
         ("modified_perks", tables(OLD)),
         ("heligman_pollard", tables(WHOLE_LIFE, 5)),
     ):
-        growth(law, lambda data, law=law: each(data, law), frame, tenfold(frame))
+        growth(law, partial(each, law=law), frame, tenfold(frame))
     growth("the formula", with_formula, portfolio(500_000), portfolio(5_000_000))
 
 
@@ -213,8 +204,8 @@ def ragged():
     whole, random = tables(OLD), np.random.default_rng(1)
     youngest = random.integers(60, 70, whole["table"].max() + 1)[whole["table"]]
     holed = whole[(whole["age"] >= youngest) & (random.random(len(whole)) > 0.1)]
-    ours, theirs = (seconds(lambda data=data: each(data, "perks"), 5)[0] for data in (holed, whole))
-    work = "perks with different ages and missing cells, beside whole tables"
+    ours, theirs = in_turn(*(partial(each, data, "perks") for data in (holed, whole)))[0]
+    work = "Perks with different ages and missing cells, beside whole tables"
     row(work, f"{ours:.3f} s", f"{theirs:.3f} s", f"{ours / theirs:.2f} times the cost")
 
 

@@ -21,14 +21,17 @@ COUNTRIES = ("AUS", "BEL", "DNK", "FRATNP", "GBR_NP", "SWE", "USA")
 TABLES = 2248
 
 
-def seconds(work, repeats=1):
-    """Return the least processor time that `work` takes, and its result."""
-    times = []
-    for _ in range(repeats):
+def in_turn(*works, turns=5):
+    """Return each work's least processor time, and its result.
+
+    They take turns, because a shared machine's speed drifts.
+    """
+    times, results = np.empty((turns, len(works))), [None] * len(works)
+    for turn, index in np.ndindex(times.shape):
         start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return min(times), result
+        results[index] = works[index]()
+        times[turn, index] = time.process_time() - start
+    return times.min(axis=0), results
 
 
 def megabytes(work):
