@@ -42,10 +42,10 @@ class PlainPerks(sm.families.links.Link):
         return self.a / (rate * (self.a - rate))
 
 
-def plain_perks(table, form=lambda columns: columns):
+def plain_perks(table):
     """Return the deviance that sm.GLM reaches inside minimize_scalar, with no interval."""
-    rate, exposure = form(table["deaths"] / table["exposure"]), form(table["exposure"])
-    design = form(sm.add_constant(table["age"] - 39.5))
+    age, deaths, exposure = (table[name].to_numpy() for name in ("age", "deaths", "exposure"))
+    rate, design = deaths / exposure, sm.add_constant(age - 39.5)
 
     def deviance(log_a):
         family = sm.families.Poisson(PlainPerks(np.exp(log_a)), check_link=False)
@@ -54,14 +54,6 @@ def plain_perks(table, form=lambda columns: columns):
     with warnings.catch_warnings(action="ignore"):
         bounds = np.log([1.001 * rate.max(), 1000])
         return optimize.minimize_scalar(deviance, bounds=bounds).fun
-
-
-def plain_perks_on_arrays(table):
-    """Do the same on NumPy arrays, with which statsmodels is quicker."""
-    return plain_perks(table, np.asarray)
-
-
-PLAIN_PERKS = {"": plain_perks, ", baseline on arrays": plain_perks_on_arrays}
 
 
 def plain_heligman_pollard(table):
@@ -100,25 +92,23 @@ def faster(work, ours, theirs):
     )
 
 
-def race(work, ours, baselines, frame):
-    """Print the times for a table, after checking our deviances against each baseline's."""
-    times, deviances = in_turn(ours, *(one_by_one(plain, frame) for plain in baselines.values()))
-    times /= [len(found) for found in deviances]
-    for kind, taken, theirs in zip(baselines, times[1:], deviances[1:], strict=True):
-        worse = ~(deviances[0][theirs.index] < theirs + 1e-6 * (theirs + 1000))
-        if worse.any():
-            sys.exit(f"The baseline has a lower deviance on tables {list(theirs.index[worse])}")
-        faster(work + kind, times[0], taken)
+def race(work, ours, plain, frame):
+    """Print the times for a table, after checking our deviances against the baseline's."""
+    times, (found, theirs) = in_turn(ours, one_by_one(plain, frame), turns=9)
+    worse = ~(found[theirs.index] < theirs + 1e-6 * (theirs + 1000))
+    if worse.any():
+        sys.exit(f"The baseline has a lower deviance on tables {list(theirs.index[worse])}")
+    faster(work, *times / [len(found), len(theirs)])
 
 
 def perks():
     ours = partial(each, tables(OLD), "perks")
-    race("Perks in batch, for each table", ours, PLAIN_PERKS, tables(OLD, 75))
+    race("Perks in batch, for each table", ours, plain_perks, tables(OLD, 75))
 
 
 def heligman_pollard():
     ours, plain = partial(each, tables(WHOLE_LIFE, 5), "heligman_pollard"), plain_heligman_pollard
-    race("Heligman-Pollard in batch, for each table", ours, {"": plain}, tables(WHOLE_LIFE, 75))
+    race("Heligman-Pollard in batch, for each table", ours, plain, tables(WHOLE_LIFE, 75))
 
 
 def single():
@@ -128,7 +118,7 @@ def single():
         return fit.deviance
 
     ours = one_by_one(one, tables(OLD, 15))
-    race("One graduate with conf_int", ours, PLAIN_PERKS, tables(OLD, 75))
+    race("One graduate with conf_int", ours, plain_perks, tables(OLD, 75))
 
 
 def modified_perks():

@@ -29,10 +29,10 @@ class Rising(glmort.laws.Law):
 
 
 def figures(**jobs):
-    tables = [table("siler", seed=k, youngest=k % 2).assign(k=k) for k in range(120)]
-    tables[110].loc[3, "deaths"] = -1
+    tables = [table("siler", seed=k, youngest=k % 2).assign(k=k) for k in range(260)]
+    tables[255].loc[3, "deaths"] = -1
     fits = glmort.graduate_each(pd.concat(tables), "siler", by="k", **jobs)
-    assert list(fits.failures) == [110]
+    assert list(fits.failures) == [255]
     data = table("perks", seed=1)
     perks = glmort.graduate(data, "perks").bootstrap(299, seed=1, **jobs)
     own = glmort.graduate(data, Rising).bootstrap(2, seed=1, **jobs)

@@ -1,9 +1,9 @@
 """From rows to the cells that a model is fitted to: choosing, checking and pooling."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.experience.ages import age_label
 from glmort.experience.experience import Experience
+
+Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]
 
 _MARGINS = {"all", "(all)", "both", "both sexes", "persons", "total", "totals"}
 _LEFT_OUT = {
@@ -92,9 +94,7 @@ def _converted(given: _Rows, kind: str, rule: CellRule) -> Array:
     return given.exposure + (0.5 if rule.exposure == "initial" else -0.5) * given.deaths
 
 
-def _row_faults(
-    frame: pd.DataFrame, rows: _Rows, rule: CellRule, exposure: Array
-) -> dict[str, Array]:
+def _row_faults(columns: Columns, rows: _Rows, rule: CellRule, exposure: Array) -> dict[str, Array]:
     deaths, given = rows.deaths, rows.exposure
     faults = {
         "the count of deaths is missing": np.isnan(deaths),
@@ -107,13 +107,13 @@ def _row_faults(
         "initial exposure less half the deaths leaves no central exposure": exposure <= 0,
     }
     return faults | {
-        f"{label(name)} is missing": frame[name].isna().to_numpy() for name in rule.covariates
+        f"{label(name)} is missing": columns[name].isna().to_numpy() for name in rule.covariates
     }
 
 
-def _codes(frame: pd.DataFrame, names: Sequence[str], rows: Array) -> list[Array]:
+def _codes(columns: Columns, names: Sequence[str], rows: Array) -> list[Array]:
     """Return integers that sort as each column does in these rows."""
-    return [pd.factorize(frame[name].iloc[rows], sort=True)[0] for name in names]
+    return [pd.factorize(columns[name].iloc[rows], sort=True)[0] for name in names]
 
 
 def _overlapping(experience: Experience, given: _Rows, rows: Array) -> Array:
@@ -121,7 +121,7 @@ def _overlapping(experience: Experience, given: _Rows, rows: Array) -> Array:
     age, width = given.age[rows], given.width[rows]
     if (width == 1).all():
         return rows[:0]
-    codes = _codes(experience._frame, experience.covariates, rows)
+    codes = _codes(experience._columns, experience.covariates, rows)
     order = np.lexsort([width, age, *codes])
     age, width = age[order], width[order]
     clash = (age[1:] < (age + width)[:-1] - 1e-9) & (
@@ -133,12 +133,12 @@ def _overlapping(experience: Experience, given: _Rows, rows: Array) -> Array:
 
 
 def _pooled_over(
-    frame: pd.DataFrame, names: list[str], rows: Array, same_cell: Array
+    columns: Columns, names: list[str], rows: Array, same_cell: Array
 ) -> dict[str, Array]:
     """Return each column that varies inside a cell, with its rows there that look like totals."""
     pooled = {}
     for name in names if same_cell.any() else []:
-        codes, values = pd.factorize(frame[name].iloc[rows], use_na_sentinel=False)
+        codes, values = pd.factorize(columns[name].iloc[rows], use_na_sentinel=False)
         mixed = np.flatnonzero(same_cell & (np.diff(codes) != 0))
         if mixed.size:
             margin = np.array([str(value).strip().casefold() in _MARGINS for value in values])
@@ -167,9 +167,9 @@ def _notes(experience: Experience, rule: CellRule, left_out: dict[str, Array]) -
 
 def make_cells(experience: Experience, rule: CellRule, group: Array | None = None) -> Cells:
     """Pool an experience into cells; `group` numbers each row's group from 0."""
-    frame = experience._frame
-    group = np.zeros(len(frame), dtype=int) if group is None else group
-    given = _Rows(*(frame[name].to_numpy() for name in _Rows._fields))
+    columns = experience._columns
+    given = _Rows(*(np.asarray(columns[name]) for name in _Rows._fields))
+    group = np.zeros(len(given.age), dtype=int) if group is None else group
     left_out = _left_out(given, rule)
     used = ~np.any(list(left_out.values()), axis=0)
     exposure = _converted(given, experience.exposure, rule)
@@ -187,20 +187,25 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
                     f"{experience._describe_row(row)}: {fault} ({figures}){more}. {advice}"
                 )
 
-    for fault, bad in _row_faults(frame, given, rule, exposure).items():
+    for fault, bad in _row_faults(columns, given, rule, exposure).items():
         blame((bad & used).nonzero()[0], fault, "Correct the row, or fit ages that leave it out.")
     rows = np.flatnonzero(used)
     overlap = "its ages overlap another row's, so lives would count twice"
     blame(_overlapping(experience, given, rows), overlap, "Keep one set of age bands.")
 
-    keys = [group[rows], *_codes(frame, rule.covariates, rows), given.age[rows], given.width[rows]]
+    keys = [
+        group[rows],
+        *_codes(columns, rule.covariates, rows),
+        given.age[rows],
+        given.width[rows],
+    ]
     order = np.lexsort(keys[::-1])
     rows = rows[order]
     ordered = [key[order] for key in keys]
     same_cell = np.all([key[1:] == key[:-1] for key in ordered], axis=0)
     firsts = np.flatnonzero(np.concatenate([[True], ~same_cell])[: len(rows)])
     unused = [name for name in experience.covariates if name not in rule.covariates]
-    pooled = _pooled_over(frame, unused, rows, same_cell)
+    pooled = _pooled_over(columns, unused, rows, same_cell)
     for name, margins in pooled.items():
         blame(
             margins, "it is a total, which would be added to its parts", f"Select on {label(name)}."
@@ -211,7 +216,7 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
         "age": given.age[leading],
         "deaths": np.add.reduceat(given.deaths[rows], firsts),
         "exposure": np.add.reduceat(exposure[rows], firsts),
-        **{name: frame[name].iloc[leading].reset_index(drop=True) for name in rule.covariates},
+        **{name: columns[name].iloc[leading].reset_index(drop=True) for name in rule.covariates},
         "width": given.width[leading],
     }
     edges = group[leading].searchsorted(np.arange(group.max() + 2))
@@ -228,4 +233,4 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
             f"Summed {counted(len(rows), 'row')} into {counted(len(leading), 'cell')}, {over}."
         )
     counts = {reason: int(np.count_nonzero(rows)) for reason, rows in left_out.items()}
-    return Cells(cells, edges, faults, {"given": len(frame), **counts, "used": len(rows)}, notes)
+    return Cells(cells, edges, faults, {"given": len(group), **counts, "used": len(rows)}, notes)

@@ -1,5 +1,7 @@
 """From a user's data frame to the standard columns."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -85,20 +87,21 @@ def _ages(
     return age, width
 
 
-def has_rates_only(columns: pd.DataFrame | dict[str, pd.Series]) -> bool:
+def has_rates_only(columns: pd.DataFrame | dict[str, Any]) -> bool:
     """Whether a column named rate stands in for deaths and exposure."""
-    return "rate" in columns and all(columns[name].isna().all() for name in ("deaths", "exposure"))
+    return "rate" in columns and all(
+        pd.isna(columns[name]).all() for name in ("deaths", "exposure")
+    )
 
 
-def standardise(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> pd.DataFrame:
-    """Return age, deaths, exposure, the covariates and width, on the frame's own index."""
+def standardise(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> dict[str, Any]:
+    """Return age, deaths, exposure, the covariates and width, as arrays or Series of its own."""
     columns = _named(frame, origin)
     age, width = _ages(columns, origin, fractions_allowed)
     figures = ["deaths", "exposure", *["rate"] * has_rates_only(columns)]
-    standard = {
+    return {
         "age": age.astype(np.int64) if (age == np.floor(age)).all() else age,
         **{name: _numbers(name, columns[name], origin) for name in figures},
         **{name: columns[name].copy() for name in columns if name not in (*STANDARD, *figures)},
         "width": width,
     }
-    return pd.DataFrame(standard, index=frame.index, copy=False)

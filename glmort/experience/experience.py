@@ -64,8 +64,20 @@ class Experience:
         self.exposure = exposure
         self.age_basis = age_basis or "last"
         self._origin = _origin or Origin()
-        self._frame = standardise(frame, self._origin, fractions_allowed=age_basis is not None)
-        self._rates_only = has_rates_only(self._frame)
+        #: The columns by name: a dict until `_frame` is first needed, and from then on the frame.
+        self._columns: Any = standardise(frame, self._origin, age_basis is not None)
+        self._index, self._rates_only = frame.index, has_rates_only(self._columns)
+
+    @property
+    def _frame(self) -> pd.DataFrame:
+        # Building a frame and taking it apart again would be a tenth of the cost of a small fit.
+        if isinstance(self._columns, dict):
+            self._columns = pd.DataFrame(self._columns, index=self._index, copy=False)
+        return self._columns
+
+    @_frame.setter
+    def _frame(self, frame: pd.DataFrame) -> None:
+        self._columns = frame
 
     @cached_property
     def rejected(self) -> pd.DataFrame:
@@ -76,7 +88,7 @@ class Experience:
     def covariates(self) -> list[str]:
         """The names of the columns other than age, deaths, exposure and width."""
         figures = (*STANDARD, "rate") if self._rates_only else STANDARD
-        return [name for name in self._frame.columns.tolist() if name not in figures]
+        return [name for name in self._columns if name not in figures]
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -83,17 +83,12 @@ class LawLink(MortalityLink):
 
     def _units(self, age: Array, rate: Array, points: Array) -> Array:
         """Make a positive parameter's working scale logarithmic, and any other's nearly linear."""
-        slopes = self._derivatives(age, *points[0])[2]
+        slopes = np.array(np.broadcast_arrays(*self._derivatives(age, *points[0])[2], rate)[:-1])
         # The change in each parameter that would move the rates by about their own size.
-        reach = np.array([1 / np.sqrt(np.mean((slope / rate) ** 2)) for slope in slopes])
+        reach = ((slopes / rate) ** 2).mean(axis=1) ** -0.5
         reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1)
-        size, lower = (
-            np.median(np.abs(points), axis=0),
-            np.array([p.lower for p in self.parameters]),
-        )
+        size = np.median(np.abs(points), axis=0)
+        lower = np.array([parameter.lower for parameter in self.parameters])
         from_zero = 0.01 * np.where(size > 0, size, reach)
-        return np.select(
-            [lower > 0, lower == 0],
-            [np.maximum(lower, 1e-40), from_zero],
-            100 * np.maximum(size, reach),
-        )
+        positive = np.where(lower > 0, np.maximum(lower, 1e-40), from_zero)
+        return np.where(lower >= 0, positive, 100 * np.maximum(size, reach))

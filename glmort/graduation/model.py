@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience.ages import AGE_BASES
-from glmort.experience.cells import CellRule
+from glmort.experience.cells import CellRule, Columns
 from glmort.glm.engine import Estimates, Tables, fit_tables
 from glmort.glm.likelihoods import Binomial, Poisson
 from glmort.glm.link import MortalityLink
@@ -27,8 +27,6 @@ from glmort.laws.base import ORIGIN
 _RESULT_COLUMNS = {"expected", "residuals", "pearson_residuals", "leverage", "cooks_distance"}
 _RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
 _FIRST_GUESS_AT_OPEN_WIDTH = 5.0
-
-Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]
 
 
 def _age_range(ages: Any) -> tuple[float, float] | None:

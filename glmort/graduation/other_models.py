@@ -47,7 +47,7 @@ class LawModel(_WithoutCoefficients):
     link: LawLink
     # Profiling every parameter costs far more than the fit, so it waits to be asked for.
     intervals_with_fit = False
-    batch_cells = 10_000
+    batch_cells = 25_000
 
     def _hold(self, fixed: dict[str, Any]) -> None:
         super()._hold(fixed)

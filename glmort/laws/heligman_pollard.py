@@ -94,11 +94,9 @@ class HeligmanPollard(Law):
             "G": G,
             "H": math.exp(slope),
         }
-        return [
-            {**ends, "D": np.interp(F, age, odds) / 2, "E": E, "F": F}
-            for E in (0.5, 4, 30)
-            for F in (13, 19, 25, 35, 48)
-        ]
+        peaks = (13, 19, 25, 35, 48)
+        humps = list(zip(np.interp(peaks, age, odds) / 2, peaks, strict=True))
+        return [{**ends, "D": D, "E": E, "F": F} for E in (0.5, 4, 30) for D, F in humps]
 
 
 class Kostaki(Law):
