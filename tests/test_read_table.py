@@ -129,3 +129,50 @@ def test_an_abridged_table_of_rates_with_an_open_group(save):
     table = glmort.read_table(save("age,mx\n95-99,0.6\n100+,0.5\n"))
     assert table.q.tolist() == pytest.approx([0.950213, 1], abs=5e-7)
     assert table.survival(7, age=95) == pytest.approx(math.exp(-4))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "choice"),
+    [
+        ("a.csv", "age,improvement\n50,0.02\n51,-0.01\n", {}),
+        ("a.csv", "Alter;Improvement (%)\n50;2,0\n51;-1,0%\n", {}),
+        ("a.csv", "age,improvement,hazard_improvement\n50,0.02,0.3\n51,-0.01,0.3\n", {}),
+        ("a.csv", "Scale AA (%)\nage,rate\n50,2\n51,-1\n", {}),
+        ("a.csv", "Scale AA\nage,rate\n50,0.02\n51,-0.01\n", {}),
+        ("scale_aa.csv", "age,male,female\n50,0.3,0.02\n51,0.3,-0.01\n", {"sex": "female"}),
+        ("a.csv", "age,AA\n50,0.02\n51,-0.01\n", {"table": "improvement"}),
+        ("a.csv", "age,qx,improvement\n50,0.3,0.02\n51,0.3,-0.01\n", {"table": "improvement"}),
+        ("a.csv", "A,improvement\n50,0.02\n51,-0.01\n", {"columns": {"age": "A"}}),
+    ],
+)
+def test_a_scale_in_plain_columns(save, name, text, choice):
+    scale = glmort.read_table(save(text, name), **choice)
+    assert scale.rates.to_dict() == pytest.approx({50: 0.02, 51: -0.01})
+
+
+def test_a_plain_scale_keeps_its_open_last_year(save):
+    scale = glmort.read_table(save("age,2036,2037+\n50,0.02,0.01\n51,0.03,0.04\n", "MP-2021.csv"))
+    assert scale.rates.to_dict() == {2036: {50: 0.02, 51: 0.03}, 2037: {50: 0.01, 51: 0.04}}
+    with pytest.raises(DataError, match="'Ultimate' comes after the years"):
+        glmort.read_table(save("age,2036,Ultimate\n50,0.02,0.01\n51,0.03,0.04\n", "scale.csv"))
+
+
+def test_fractions_under_a_percent_heading_are_refused(save):
+    with pytest.raises(DataError, match="headed as percentages"):
+        glmort.read_table(save("age,improvement (%)\n50,0.02\n51,0.01\n"))
+
+
+def test_other_figures_are_not_taken_for_a_scale(save):
+    table = glmort.read_table(save("age,qx,improvement\n50,0.3,0.02\n51,0.4,0.01\n", "scale.csv"))
+    assert table.q.tolist() == [0.3, 0.4]
+    for name, text in {
+        "a.csv": "age,AA\n50,0.02\n51,0.01\n",
+        "improvement.csv": "age,region,deaths,exposure\n50,1,2,100\n51,1,3,100\n",
+    }.items():
+        with pytest.raises(DataError, match="no life table"):
+            glmort.read_table(save(text, name))
+
+
+def test_factors_are_not_taken_for_mortality(save):
+    with pytest.raises(DataError, match="factors, not rates"):
+        glmort.read_table(save(xtbml(part(Q), name="MP-2014-Factoring out factors"), "t.xml"))

@@ -47,7 +47,7 @@ def _observed(given: dict[str, Any], years: str | None, ages: Any) -> Any:
 
 
 def _read_scale(path: Path, which: str | None) -> Any:
-    from glmort.io.scales import read_scale
+    from glmort.io.tables.reader import read_scale
 
     return read_scale(path, int(which) if which and which.isdecimal() else which)
 

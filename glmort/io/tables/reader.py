@@ -12,6 +12,7 @@ import pandas as pd
 from glmort._text import assignments, counted, label, listed
 from glmort.errors import DataError
 from glmort.io.cells.numbers import check_decimal
+from glmort.io.cells.sheet import Row, Sheet
 from glmort.io.cells.source import SheetChoice, choose_sheets, open_source
 from glmort.io.experience.finding import column_names
 from glmort.io.files import FilePath, as_path
@@ -19,8 +20,26 @@ from glmort.io.layout.blocks import find_blocks
 from glmort.io.layout.labels import SEXES
 from glmort.io.layout.names import Names
 from glmort.io.layout.pieces import Reading, pieces_of
-from glmort.io.tables import plain, soa, soa_rows, xtbml
+from glmort.io.tables import plain, scales, soa, soa_rows, xtbml
 from glmort.io.tables.offer import Offer, Table
+from glmort.tables import ImprovementScale
+
+
+def _plain_offers(
+    sheet: Sheet, rows: list[Row], reading: Reading, seen: list[str], wants_scale: bool
+) -> list[Offer]:
+    """Return a sheet's life tables, or else its scales; or the scales first, if one is wanted."""
+    if wants_scale and (found := scales.offers(sheet, rows, reading, expected=True)):
+        return found
+    try:
+        layout = find_blocks(replace(sheet, rows=rows), reading.names)
+        seen += column_names(layout)
+        found = plain.offers(pieces_of(layout, reading), reading)
+    except DataError:
+        if found := scales.offers(sheet, rows, reading, expected=False):
+            return found
+        raise
+    return found or scales.offers(sheet, rows, reading, expected=False)
 
 
 def _offers(
@@ -29,9 +48,11 @@ def _offers(
     columns: Mapping[str, str] | None,
     decimal: str | None,
     encoding: str | None,
+    wants_scale: bool = False,
 ) -> list[Offer]:
     check_decimal(decimal)
-    reading, found, seen = Reading(Names(columns), plain.needed_measures, decimal), [], []
+    reading, found = Reading(Names(columns), plain.needed_measures, decimal), []
+    seen: list[str] = []
     with open_source(path) as source:
         if source.is_xml:
             return soa.offers(xtbml.parse(source.content(), source.name, encoding), source.name)
@@ -40,17 +61,20 @@ def _offers(
             rows = list(each.rows)
             if soa_rows.is_soa(rows):
                 found += soa.offers(soa_rows.parse(each, rows, decimal), each.name)
-                continue
-            layout = find_blocks(replace(each, rows=rows), reading.names)
-            found += plain.offers(pieces_of(layout, reading), reading)
-            seen += column_names(layout)
+            else:
+                found += _plain_offers(each, rows, reading, seen, wants_scale)
     reading.names.check_all_met(source.name, seen)
+    if wants_scale and not found:
+        raise DataError(
+            f"{source.name}: there is no scale. Give a header row, with age and either the"
+            " improvement or calendar years, directly above the figures."
+        )
     if not found:
         raise DataError(
             f"{source.name}: there is no life table, with ages and qx, mx or lx; the columns are "
             f'{listed(dict.fromkeys(seen))}. Name one with columns={{"q": ...}} (--column'
             " q=...), or "
-            "open deaths and exposures with glmort.read."
+            'open deaths and exposures with glmort.read, and a scale with table="improvement".'
         )
     return found
 
@@ -164,9 +188,10 @@ def read_table(
     ----------
     path : path
         The SOA's XTbML or CSV; an HMD life table; or a text file or workbook with columns of
-        age and qx, mx or lx, as statistical offices publish.
+        age and qx, mx or lx, as statistical offices publish, or of age and improvements.
     table : int or str, optional
         Where there are several: a number from `list_tables`, or words from the table's name.
+        "improvement" opens plain columns as a scale, where the file does not say that they are.
     sheet, columns, decimal, encoding
         As in `read`.
     **labels
@@ -186,16 +211,35 @@ def read_table(
     ...     read_table(file, sex="female").q.to_dict()
     {60: 0.008}
     """
-    path = as_path(path)
+    path, wants_scale = as_path(path), str(table).casefold().startswith("improvement")
+    offers = _offers(path, sheet, columns, decimal, encoding, wants_scale)
+    return _chosen(path, offers, table, labels)
+
+
+def read_scale(path: Path, which: int | str | None = None) -> ImprovementScale:
+    """Read a file that is meant to hold a scale."""
+    try:
+        offers = _offers(path, None, None, None, None, wants_scale=True)
+        # The command chooses a scale by its name or number, never by labels.
+        chosen = _chosen(path, [replace(offer, labels={}) for offer in offers], which, {})
+    except DataError as error:
+        raise DataError(str(error).replace("table= (--table)", "--scale-table")) from error
+    if not isinstance(chosen, ImprovementScale):
+        raise DataError(f"{label(path.name)} is a life table. Give a scale of improvement.")
+    return chosen
+
+
+def _chosen(
+    path: Path, offers: list[Offer], table: int | str | None, labels: dict[str, Any]
+) -> Table:
     source = label(path.name)
-    found = dict(enumerate(_offers(path, sheet, columns, decimal, encoding), 1))
-    found = _narrowed(found, table, labels, source)
+    found = _narrowed(dict(enumerate(offers, 1)), table, labels, source)
     if len(found) > 1:
         raise DataError(f"{source} holds {counted(len(found), 'table')}. {_choices(found)}")
     (offer,) = found.values()
     try:
         chosen = offer.make()
     except DataError as error:
-        raise DataError(f"{source}: {error}") from error
+        raise DataError(f"{source}: {error}".replace(f"{source}: {source}", source)) from error
     chosen._files = (str(path.resolve()),)
     return chosen

@@ -18,6 +18,8 @@ OPEN_RATE, UNIFORM = "Open group central rate ", "Uniform deaths within each age
 _NOT_DEATHS = re.compile(
     r"termination|claim|selection factor|recovery|remarriage|persistency|lapse", re.IGNORECASE
 )
+# A few files of multipliers are classed as mortality.
+_FACTORS = re.compile(r"(adjustment|factoring out) factors", re.IGNORECASE)
 # The UK's 92 series lists select rates by attained age. All its files but AM92's say so.
 _BY_ATTAINED_AGE = re.compile(r"q ?\[x ?- ?t\] ?\+ ?t|\bAM92\b")
 
@@ -136,6 +138,8 @@ def _select_table(document: Document) -> LifeTable:
 
 
 def _check_mortality(document: Document) -> None:
+    if document.content != IMPROVEMENT and _FACTORS.search(document.name):
+        raise DataError("This table holds factors, not rates. Choose a mortality table or a scale.")
     if _NOT_DEATHS.search(document.content):
         raise DataError(
             f"This is a table of {label(document.content)}, not of deaths. Choose a mortality"
