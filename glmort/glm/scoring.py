@@ -9,7 +9,7 @@ from glmort.glm.damping import damped_descent
 from glmort.glm.problem import Evaluation, Problem
 from glmort.glm.steps import bounded_step, movable, up_to_bounds
 
-_TOLERANCE = 1e-14
+_TOLERANCE = 1e-15
 _NEGLIGIBLE = 1e-10
 _SCORING_ROUNDS = 5
 _LEAST_SHARE = 2.0**-25

@@ -110,7 +110,8 @@ def with_interval(
     error = float(np.linalg.norm(slopes))
     reach = np.sqrt(solution.gap(alpha)) * error * np.array([-1, 1])
     # On the logarithm, so that a positive figure has positive limits.
-    low, high = estimate * np.exp(reach / estimate) if estimate > 0 else estimate + reach
+    with np.errstate(over="ignore"):
+        low, high = estimate * np.exp(reach / estimate) if estimate > 0 else estimate + reach
     return pd.Series(
         {"estimate": estimate, "std_error": np.sqrt(scale) * error, "low": low, "high": high}
     )
