@@ -73,6 +73,13 @@ def test_project_a_generation(files):
     assert "GAR-94 male, from Wang and Brown (1998), born 1960" in run(command).stdout
 
 
+def test_an_annuity_needs_no_scale_below_its_own_age(files):
+    SCALE.rates.loc[60:].to_csv("late.csv")
+    command = "project table.xml --base-year 1994 --born 1930 --interest 3% --term 30 --scale"
+    assert record(f"{command} late.csv")["annuity"] == record(f"{command} scale.xml")["annuity"]
+    assert "for 30 years, at 3%" in run(f"{command} late.csv").stdout
+
+
 def test_project_by_frailty_and_by_observed_improvement(portfolio):
     found = record("project --dataset wang_brown --frailty 50-75 --scale-ages 50-95")
     assert found["kappa"] == pytest.approx(0.01911, abs=5e-6)
@@ -111,6 +118,9 @@ def test_a_scale_in_plain_columns(files, save, text):
         ("frailty absent.csv", "no such file"),
         ("frailty table.xml --method normal", "rates only"),
         ("frailty table.xml --age 70", "--interest"),
+        ("frailty table.xml --age-basis next", "takes no --pool"),
+        ("project table.xml --scale observed --base-year 1994", "several years"),
+        ("project table.xml --scale 1% --scale-table 2 --base-year 1994", "needs a file"),
         ("frailty table.xml --at old", "numbers"),
         ("frailty table.xml --output table.xml", "table.xml"),
         ("frailty --parameter beta=1e-5", "beta, p and variance"),

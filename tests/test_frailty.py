@@ -224,3 +224,51 @@ COHORT = FrailtyModel(BASELINE, Gamma(0.2))
 def test_bad_input(call, words):
     with pytest.raises(glmort.ModelError, match=words):
         call()
+
+
+CLOSED = tables.LifeTable.from_q(pd.Series({97: 0.3, 98: 0.4, 99: 0.5, 100: 1.0}))
+
+
+@pytest.mark.parametrize("baseline", [CLOSED, laws.DeMoivre(101)])
+def test_stepped_annuities_end_with_the_baseline(baseline):
+    cohort = FrailtyModel(baseline, Gamma(0.3), origin=97)
+    spread = frailty.annuities(cohort, 97, 0.0, frailties=[2], stepped=True)
+    ages = np.array([97, 98, 99])
+    assert spread.cohort_value == pytest.approx(1 + np.exp(-cohort.hazard(ages).cumsum()).sum())
+    own = 1 + np.exp(-2 * baseline.hazard(ages).cumsum()).sum()
+    assert spread.to_frame()["value"][0] == pytest.approx(own)
+
+
+def test_a_table_with_no_young_ages_asks_for_an_origin():
+    with pytest.raises(glmort.ModelError, match="Give origin=97"):
+        FrailtyModel(CLOSED, Gamma(0.3))
+
+
+def test_frailty_too_small_for_floating_point_makes_nobody_immortal():
+    lives = FrailtyModel(CLOSED, Gamma(20_000), origin=97).simulate(1e3, seed=1)
+    assert (lives["frailty"] == 0).any()
+    assert lives["death_age"].max() == pytest.approx(101)
+    twin = FrailtyModel(BASELINE, Gamma(0.2)).with_frailty(Gamma(200))
+    with pytest.raises(glmort.ModelError, match="overflows"):
+        twin.simulate(1000, 65, seed=1)
+
+
+def test_a_long_term_does_not_hide_implausibly_long_lives():
+    cohort = FrailtyModel(BASELINE, Gamma(3))
+    assert "reach age 120" in frailty.annuities(cohort, 65, 0.03, term=60).notes[0]
+    assert not frailty.annuities(cohort, 65, 0.03, term=30).notes
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda cohort: frailty.annuities(cohort, 65, 0.03, timng="arrears"), "no term 'timng'"),
+        (lambda cohort: frailty.annuities(cohort, 65, 0.03, frailties=[0]), "At frailty 0:"),
+        (lambda cohort: cohort.simulate(3, seed=-1), "seed"),
+        (lambda cohort: frailty.simulate_experience(cohort, 3, ("a", "b")), "ages"),
+        (lambda cohort: frailty.sum_of_squares(3, CLOSED, (97, 99)), "not int"),
+    ],
+)
+def test_a_bad_option_is_named(call, words):
+    with pytest.raises(glmort.ModelError, match=words):
+        call(FrailtyModel(BASELINE, Gamma(0.2)))

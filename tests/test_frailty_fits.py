@@ -184,3 +184,19 @@ def test_ages_with_no_deaths_keep_their_rows(small):
     rates = diagnostics.rate_of_ageing(small.assign(deaths=[0, 22, 35, 36, 8]), span=10)
     assert rates["rate"].isna().tolist() == [True, False, False, False]
     assert rates["rate"][1] == pytest.approx(np.log(35 / 500 / (22 / 800)) / 10)
+
+
+def test_no_inverse_gaussian_frailty_ties_with_a_great_deal():
+    fit = frailty.fit(expected_deaths(laws.Makeham(0.002, 1e-5, 0.1)), "inverse_gaussian")
+    beta, p, variance = fit.params
+    twin = FrailtyModel(laws.Gompertz(beta, 2 * p), InverseGaussian(p / beta))
+    assert variance == 0
+    assert twin.hazard(AGES) == pytest.approx(fit.hazard(AGES))
+    assert f"a variance of {p / beta:.5g} with twice the slope" in fit.notes[0]
+
+
+def test_a_normal_fit_says_when_its_variance_has_no_upper_limit(hmd):
+    men = hmd("SWE").select(sex="male", year=1990)
+    fit = frailty.fit(men, "inverse_gaussian", method="normal", ages=(60, 100))
+    assert (fit.status, fit.conf_int().loc["variance", "high"]) == ("converged", np.inf)
+    assert any("no upper limit" in note for note in fit.notes)

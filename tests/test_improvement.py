@@ -193,3 +193,41 @@ def test_observed_periods_bands_rates_and_ages_without_a_trend():
 def test_bad_input(call, words):
     with pytest.raises(glmort.GlmortError, match=words):
         call()
+
+
+@pytest.mark.parametrize("factors", [0.985, 1 - SCALE.rates])
+def test_reduction_factors_are_not_taken_for_improvements(factors):
+    with pytest.raises(glmort.DataError, match="a factor such as"):
+        project(TABLE, factors, 1994)
+
+
+def test_implausible_improvements_are_noted():
+    assert "far beyond" in project(TABLE, 0.5, 1994).notes[0]
+    noisy = SCALE.rates.where(SCALE.rates.index != 99, -0.25)
+    assert "over 10% every year at age 99." in project(TABLE, noisy, 1994).period(1995).notes[-1]
+
+
+def test_a_generation_can_be_selected_before_the_ultimate_rates_start():
+    select = pd.DataFrame({1: [0.1, 0.15, 0.2], 2: [0.2, 0.25, 0.3]}, index=[96, 97, 98])
+    projection = project(SHORT.with_select(select), 0.1, 2000)
+    for table in projection.generational(age=97, year=2000), projection.generational(1903):
+        assert table.select.index.tolist() == [97, 98]
+        assert table.selected_at(97).q.tolist() == pytest.approx([0.15, 0.25 * 0.9, 0.5 * 0.81, 1])
+
+
+def test_improvement_observed_by_age_next_birthday_meets_its_own_ages():
+    data = {"age": [71, 72] * 2, "year": [2000] * 2 + [2001] * 2, "deaths": [100, 200, 99, 190]}
+    experience = glmort.Experience(pd.DataFrame(data).assign(exposure=1e4), age_basis="next")
+    base = LifeTable.from_experience(experience.select(year=2000))
+    later = project(base, improvement.observed(experience), 2000).period(2001)
+    assert later.m.to_dict() == pytest.approx({70: 0.0099, 71: 0.019})
+
+
+def test_a_frailty_scale_ends_where_its_baseline_table_does():
+    cohort = frailty.FrailtyModel(TABLE, frailty.Gamma(0.5), origin=50)
+    hazard = -np.log1p(-TABLE.q)
+    truth = 0.02 / (1 + 0.5 * (hazard.cumsum() - hazard / 2))
+    scale = improvement.fit_frailty_scale(cohort, truth.reindex(range(121)), ages=range(60, 96))
+    assert scale.rates.to_dict() == pytest.approx(truth.to_dict())
+    with pytest.raises(glmort.ModelError, match="covers ages 50 to 99"):
+        improvement.fit_frailty_scale(cohort, truth.reindex(range(121), fill_value=0))

@@ -55,8 +55,11 @@ def _data(given: dict[str, Any]) -> Any:
     except DataError:
         if len(given["files"] or ()) != 1 or not _holds_tables(given):
             raise
-    if len(given["files"] or ()) != 1 or given["pool"] or given["cohorts"]:
-        raise DataError("A table comes in one file, and takes neither --pool nor --cohorts.")
+    for_data = ("pool", "cohorts", "exposure", "age_basis")
+    if len(given["files"] or ()) != 1 or any(given[name] for name in for_data):
+        raise DataError(
+            "A table comes in one file, and takes no --pool, --cohorts, --exposure or --age-basis."
+        )
     found = basis.published(given["files"][0], given | {"selected_at": None, "ages": None})
     return found and found.table
 

@@ -11,7 +11,7 @@ from glmort.cli import basis, inputs, options
 from glmort.cli.frailty import bundled_table
 from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
 from glmort.cli.shared_options import with_options
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, PublishedTableError
 
 
 def _base(given: dict[str, Any]) -> basis.Basis:
@@ -41,7 +41,13 @@ def _observed(given: dict[str, Any], years: str | None, ages: Any) -> Any:
     """Estimate from all the data's years, whichever of them the base table is for."""
     times = ("year", "period")
     where = [w for w in given["where"] or () if w.partition("=")[0].strip().casefold() not in times]
-    experience = inputs.experience_of(given | {"where": where})
+    try:
+        experience = inputs.experience_of(given | {"where": where})
+    except PublishedTableError as error:
+        raise DataError(
+            "--scale observed needs data for several years, and this is one table. Give a scale's"
+            " file, or a rate."
+        ) from error
     span = options.age_range(years, "--observed-years")
     return glmort.improvement.observed(experience, ages=ages, years=span)
 
@@ -83,11 +89,10 @@ def _by_frailty(found: basis.Basis, scale: Any, cohort_ages: Any, ages: Any) -> 
 
 
 def _annuities(projection: Any, age: int, year: int, rate: Any, terms: dict[str, Any]) -> Any:
-    tables = {
-        "base": projection.base,
-        "period": projection.period(year),
-        "generational": projection.generational(age=age, year=year),
-    }
+    generational = projection.generational(age=age, year=year)
+    # From the annuitant's age, as the scale need not cover younger ones.
+    period = projection._period_from(age, year)
+    tables = {"base": projection.base, "period": period, "generational": generational}
     values = {name: glmort.annuity(table, age, rate, **terms) for name, table in tables.items()}
     return {"age": age, "year": year, "interest": rate, **terms, **values}
 
@@ -102,6 +107,8 @@ def _annuity_lines(values: dict[str, Any], base_year: int) -> list[str]:
     timing = values["timing"] if values["timing"] == "continuous" else f"in {values['timing']}"
     title = f"Annuity of 1 a year at age {values['age']} in {values['year']}, {timing}"
     title += "" if values["term"] is None else f", for {values['term']:g} years"
+    rate = values["interest"]
+    title += f", at {100 * rate:g}%" if isinstance(rate, float) else ", at the given spot rates"
     return [title, *columns(rows, "<>")]
 
 
@@ -159,7 +166,10 @@ def project(
         check_outputs([output], [*(given["files"] or ()), Path(scale or "")])
         is_observed = (scale or "").casefold() == "observed"
         needs = {
-            "--year makes a period table, and --born a generational one. Give one": year and born,
+            "--year makes a period table, and --born a generational one. Give one": None
+            not in (year, born),
+            "--scale-table needs a file for --scale": scale_table
+            and not Path(scale or "").is_file(),
             "--observed-years needs --scale observed": observed_years and not is_observed,
             "--scale-ages needs --scale observed or --frailty": scale_ages
             and not (is_observed or frailty),

@@ -15,6 +15,7 @@ from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
 from glmort.laws import Survival
 from glmort.tables import LifeTable
+from glmort.tables.checks import age_pair, check_survival
 from glmort.tables.sources import cells_of
 
 Ages = tuple[float, float] | None
@@ -22,12 +23,7 @@ Ages = tuple[float, float] | None
 
 def checked_ages(ages: Any) -> Ages:
     """Refuse anything but a youngest and an oldest age, or None."""
-    if ages is None:
-        return None
-    pair = isinstance(ages, tuple | list) and len(ages) == 2
-    if not (pair and all(isinstance(age, Real) for age in ages) and ages[0] <= ages[1]):
-        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
-    return ages[0], ages[1]
+    return None if ages is None else age_pair("ages", ages)
 
 
 def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
@@ -92,8 +88,7 @@ def _reach(alpha: float, variance_ratio: float) -> float:
 
 
 def _hazards(curve: Survival, young: pd.DataFrame, old: pd.DataFrame) -> list[Any]:
-    if not isinstance(curve, Survival):
-        raise ModelError(f"curve must be a fit, a law or a model, not {type(curve).__name__}.")
+    check_survival(curve, "A fitted curve")
     return [curve.hazard(cells["exact_age"].to_numpy()) for cells in (young, old)]
 
 

@@ -117,6 +117,16 @@ def _has_background(fit: Graduation) -> bool:
     return any(each.name == "alpha" for each in fit._solution.model.link.parameters)
 
 
+def _no_frailty(solution: Solution, baseline: Any) -> list[str]:
+    if not isinstance(solution.model.link, glm.GompertzIGLink):
+        return ["The best fit has no frailty: its variance is on the boundary at 0."]
+    return [
+        "The variance is on the boundary at 0, but is not determined: a variance of"
+        f" {number(baseline.p / baseline.beta)} with twice the slope p gives exactly the same"
+        " curve. Larger variances, which this law cannot draw, may fit a little better."
+    ]
+
+
 def _notes(fit: Graduation, cohort: FrailtyModel, covariates: dict[str, Any]) -> list[str]:
     solution, notes = fit._solution, []
     if covariates:
@@ -126,7 +136,7 @@ def _notes(fit: Graduation, cohort: FrailtyModel, covariates: dict[str, Any]) ->
     else:
         low, high = solution.link_intervals(0.05)[index]
         if not cohort.frailty.variance:
-            notes.append("The best fit has no frailty: its variance is on the boundary at 0.")
+            notes += _no_frailty(solution, cohort.baseline)
         elif low == 0:
             notes.append("The data do not show that there is any frailty: the interval includes 0.")
         if np.isinf(high):

@@ -16,6 +16,7 @@ from glmort.frailty.result import FrailtyFit
 from glmort.graduation import graduate
 from glmort.laws import Survival
 from glmort.tables import LifeTable
+from glmort.tables.checks import check_survival
 
 _LAWS = {"gamma": "perks", "inverse_gaussian": "gompertz_ig"}
 _METHODS = ("poisson", "normal", "least_squares")
@@ -113,5 +114,6 @@ def sum_of_squares(curve: Survival, table: LifeTable, ages: tuple[float, float])
     >>> print(f"{sum_of_squares(fit(table, ages=(50, 75)), table, (50, 75)):.3e}")
     9.531e-07
     """
+    check_survival(curve, "A sum of squares")
     cells, _ = observed_hazards(table, ages)
     return float(np.sum((curve.hazard(cells["exact_age"].to_numpy()) - cells["hazard"]) ** 2))

@@ -7,12 +7,13 @@ import pandas as pd
 
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.frailty.lives import risk_of
+from glmort.frailty.lives import MatchedBaseline, risk_of
 from glmort.laws import Gompertz, Survival
 from glmort.laws.base import term_and_age
 
 _OLDEST = 1000
 _STEPS_A_YEAR = 128
+_GREATEST_RISK = 1e300
 
 
 @np.errstate(over="ignore")
@@ -27,7 +28,7 @@ def _years_to_reach(baseline: Survival, age: float, risk: Array) -> Array:
     # A year at a time, so that no age is asked for after all have died.
     while totals[-1][-1] < needed and age + len(totals) <= _OLDEST:
         year = risk_of(baseline, *term_and_age(steps, age + len(totals) - 1))
-        totals.append((totals[-1][-1] + year).clip(max=1e300))
+        totals.append((totals[-1][-1] + year).clip(max=_GREATEST_RISK))
     total = np.concatenate(totals)
     return np.interp(risk, total, np.arange(len(total)) / _STEPS_A_YEAR, right=np.inf)
 
@@ -36,7 +37,16 @@ def draw_lives(cohort: Any, size: int, age: float, random: np.random.Generator) 
     """Return the frailty and the age at death of `size` survivors to `age`."""
     frailty = cohort.frailty_at(age).rvs(size, random_state=random)
     with np.errstate(divide="ignore", over="ignore"):
-        years = _years_to_reach(cohort.baseline, age, random.standard_exponential(size) / frailty)
+        risk = random.standard_exponential(size) / frailty
+    if cohort.frailty.power >= 2 and (risk > _GREATEST_RISK).any():
+        # These lives have some frailty, though too little for floating point.
+        if isinstance(cohort.baseline, MatchedBaseline):
+            raise ModelError(
+                "Under this frailty, the matched baseline overflows before all have died. Lower"
+                " the variance, or simulate the model that it was matched to."
+            )
+        risk = risk.clip(max=_GREATEST_RISK)
+    years = _years_to_reach(cohort.baseline, age, risk)
     if cohort.background:
         years = np.minimum(years, random.standard_exponential(size) / cohort.background)
     death_age = np.where(age + years > _OLDEST, np.inf, age + years)

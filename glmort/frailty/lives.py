@@ -91,7 +91,10 @@ class Stepped(Curve):
         return self.source.hazard(np.floor(age))
 
     def _cumulative(self, t: Array, age: Array) -> Array:
-        return integrate(self.hazard, t, age)
+        # Where the source has nobody left, as at the end of a closed table, it has no hazard.
+        risk, alive = np.full(t.shape, np.inf), np.isfinite(risk_of(self.source, t, age))
+        risk[alive] = integrate(self.hazard, t[alive], age[alive])
+        return risk
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from glmort.frailty.lifetimes import draw_lives
 from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_risk, risk_of
 from glmort.laws import Survival
 from glmort.laws.base import term_and_age
+from glmort.tables import LifeTable
+from glmort.tables.checks import whole
+from glmort.tables.simulation import _generator
 
 CAVEAT = "Population data cannot identify frailty: other baselines and frailties give this curve."
 
@@ -90,6 +93,13 @@ class FrailtyModel(Curve):
             )
         _check_from_zero("background", self.background)
         _check_from_zero("origin", self.origin)
+        if isinstance(self.baseline, LifeTable) and self.origin < (
+            first := self.baseline._edges[0]
+        ):
+            raise ModelError(
+                f"The baseline table starts at age {first:g}. Give origin={first:g}, or a later"
+                " age, at which frailty has mean 1."
+            )
 
     @property
     def _files(self) -> tuple[str, ...]:
@@ -280,8 +290,6 @@ class FrailtyModel(Curve):
             Columns frailty, entry_age and death_age, which is infinite for a life whose frailty
             is so low that it passes age 1,000.
         """
-        if not (isinstance(size, Integral) and int(size) >= 0):
-            raise ModelError(f"size is {size!r}. Give a whole number of lives.")
-        age = self.origin if age is None else age
+        size, age = whole("size", size, 0, 1e9), self.origin if age is None else age
         _check_from_zero("age", age)
-        return draw_lives(self, int(size), float(age), np.random.default_rng(seed))
+        return draw_lives(self, size, float(age), _generator(seed))

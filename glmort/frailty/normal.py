@@ -126,11 +126,19 @@ class NormalLikelihood:
             inside.append(point)
         return [*inside, inside[-1]._replace(log_variance=way * math.inf)]
 
+    def _gap(self, best: Point, alpha: float) -> float:
+        return special.chdtri(1, alpha) * max(self.dispersion(best), 1)
+
+    def has_upper_limit(self, best: Point) -> bool:
+        """Whether the 95% interval of the variance ends."""
+        cut = best.loss + self._gap(best, 0.05)
+        return any(point.loss > cut for point in self.walk(best, 1))
+
     def limits(self, best: Point, alpha: float) -> Array:
         """Return profile limits, widened if the rates scatter more than the model allows."""
         from statsmodels.tools.numdiff import approx_hess
 
-        gap = special.chdtri(1, alpha) * max(self.dispersion(best), 1)
+        gap = self._gap(best, alpha)
         points = [*self._end(best, best.loss + gap, -1), *self._end(best, best.loss + gap, 1)]
         ends = [point.log_variance for point in points]
         points = [point for point in points if math.isfinite(point.log_variance)]
@@ -169,6 +177,10 @@ def _notes(likelihood: NormalLikelihood, best: Point, status: str) -> list[str]:
                 "This is a local maximum, the one nearest to no frailty. The likelihood is higher"
                 " for a flat hazard with an enormous variance, which describes no population."
             )
+    if status == "converged" and not likelihood.has_upper_limit(best):
+        notes.append(
+            "The variance has no upper limit: the likelihood stays near its maximum along a ridge."
+        )
     if (dispersion := likelihood.dispersion(best)) > 1:
         notes.append(
             f"The rates scatter with {number(dispersion, 3)} times the variance that the model"

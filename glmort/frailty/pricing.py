@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort._text import Text, columns, number, paragraphs, wrapped
+from glmort._text import Text, columns, listed, number, paragraphs, wrapped
 from glmort.errors import ModelError
 from glmort.frailty.lives import Stepped
 from glmort.frailty.model import CAVEAT, FrailtyModel, check_cohort, checked_percentiles
 from glmort.tables import annuity
 
 _PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
+_TERMS = ("timing", "deferred", "term", "frequency", "escalation")
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _LONG_LIFE, _TOO_MANY = 120, 1e-3
 
@@ -107,7 +109,7 @@ def _basis(age: float, interest: Any, terms: dict[str, Any]) -> str:
     for name, (usual, phrase) in phrases.items():
         if terms.get(name, usual) != usual:
             words.append(phrase.format(terms[name]))
-    rate = f"{100 * interest:g}%" if isinstance(interest, int | float) else "the given spot rates"
+    rate = f"{100 * interest:g}%" if isinstance(interest, Real) else "the given spot rates"
     return ", ".join([*words, f"at {rate}"])
 
 
@@ -121,9 +123,20 @@ def valuer(
 ) -> Callable[[float | None], float]:
     """Return an annuity's value as a function of frailty, where None is the whole cohort."""
     check_cohort(cohort)
-    if np.ndim(age) or "statistic" in terms:
+    if np.ndim(age):
         raise ModelError("This gives mean values at one age. For others, use glmort.annuity.")
-    return lambda frailty: float(annuity(_curve(cohort, frailty, stepped), age, interest, **terms))
+    if unknown := [name for name in terms if name not in _TERMS]:
+        raise ModelError(f"An annuity has no term {unknown[0]!r}. Choose from: {listed(_TERMS)}.")
+
+    def value(frailty: float | None) -> float:
+        try:
+            return float(annuity(_curve(cohort, frailty, stepped), age, interest, **terms))
+        except ModelError as error:
+            if frailty is None:
+                raise
+            raise ModelError(f"At frailty {number(frailty)}: {error}") from error
+
+    return value
 
 
 def _transfer(spread: Any, value: Any, price: float) -> tuple[float, float, float]:
@@ -206,11 +219,14 @@ def annuities(
     lives["subsidy"], lives["moneys_worth"] = lives["value"] - price, lives["value"] / price
     notes = ["Each hazard is held for a year from each birthday."] * stepped
     # A term may end before the baseline does, or before long lives matter.
-    reaches = terms.get("term") is None and age < _LONG_LIFE - 20
+    term = terms.get("term")
+    reaches = age < _LONG_LIFE and (
+        term is None or age + terms.get("deferred", 0) + term >= _LONG_LIFE
+    )
     if reaches and (late := cohort.survival(_LONG_LIFE - age, age)) > _TOO_MANY:
         notes.append(
             f"In this model {late:.2%} of these lives reach age {_LONG_LIFE}, so its values are"
-            " too high for real lives. Fit older ages too, or give a term."
+            " too high for real lives. Fit older ages too, or end the payments sooner."
         )
     transfer = _transfer(spread, value, price)
     return AnnuitySpread(age, price, *transfer, tuple(notes), _basis(age, interest, terms), lives)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmort.errors import ModelError
 from glmort.experience import Experience
 from glmort.frailty.model import FrailtyModel, check_cohort
+from glmort.tables.checks import age_pair, whole
 
 
 def simulate_experience(
@@ -38,13 +38,12 @@ def simulate_experience(
     40
     """
     check_cohort(cohort)
-    if not (np.shape(ages) == (2,) and ages[0] <= ages[1] and not np.any(np.mod(ages, 1))):
-        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
-    first, count = int(ages[0]), int(ages[1] - ages[0]) + 1
+    first, last = (whole("An age", age, 0, 1000) for age in age_pair("ages", ages))
+    size, count = whole("size", size, 1, 1e9), last - first + 1
     years = (cohort.simulate(size, first, seed=seed)["death_age"].to_numpy() - first).clip(0, count)
-    whole = years.astype(int)
-    deaths = np.bincount(whole, minlength=count + 1)
-    exposure = size - deaths.cumsum() + np.bincount(whole, years - whole, minlength=count + 1)
+    lived = years.astype(int)
+    deaths = np.bincount(lived, minlength=count + 1)
+    exposure = size - deaths.cumsum() + np.bincount(lived, years - lived, minlength=count + 1)
     frame = pd.DataFrame(
         {"age": first + np.arange(count + 1), "deaths": deaths, "exposure": exposure}
     )

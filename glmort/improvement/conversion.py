@@ -71,9 +71,9 @@ def to_hazard(improvement: Any, q: Any) -> Any:
     >>> print(f"{to_hazard(0.002, q=0.251189):.6f}")
     0.002319
     """
-    if getattr(improvement, "name", None) == ON_HAZARD:
+    rates = getattr(improvement, "rates", improvement)
+    if getattr(rates, "name", None) == ON_HAZARD:
         raise DataError("These improvements are already on the hazard. Use them as they are.")
-    rates = improvement.rates if isinstance(improvement, ImprovementScale) else improvement
     return _converted(
         rates, q, lambda fall, q: np.log1p(q * fall / (1 - q)) / -np.log1p(-q), ON_HAZARD
     )

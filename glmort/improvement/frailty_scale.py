@@ -17,10 +17,16 @@ from glmort.frailty.model import CAVEAT, check_cohort
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.observation import ObservedImprovement
 from glmort.improvement.scales import HazardScale, Scale
-from glmort.tables import ImprovementScale
+from glmort.tables import ImprovementScale, LifeTable
 from glmort.tables.scale import numbered
 
 _LAST_AGE = 120
+
+
+def _span(cohort: FrailtyModel) -> tuple[float, float]:
+    """Return the youngest and oldest age that have a mean frailty: a baseline table may end."""
+    baseline = cohort.baseline
+    return cohort.origin, baseline._edges[-1] - 1 if isinstance(baseline, LifeTable) else np.inf
 
 
 class FrailtyScale(Scale):
@@ -57,10 +63,7 @@ class FrailtyScale(Scale):
         if not (isinstance(kappa, Real) and math.isfinite(kappa)):
             raise ModelError(f"kappa is {kappa!r}. Give a number, as 0.02 for 2% a year.")
         self.cohort, self.kappa, self._files = cohort, float(kappa), cohort._files
-        self.name, self.span = (
-            f"the frailty scale, kappa = {number(kappa)}",
-            (cohort.origin, np.inf),
-        )
+        self.name, self.span = f"the frailty scale, kappa = {number(kappa)}", _span(cohort)
 
     def improvement(self, age: ArrayLike) -> Any:
         """Return the yearly improvement in the hazard over the year of age from `age`."""
@@ -69,7 +72,8 @@ class FrailtyScale(Scale):
     @property
     def rates(self) -> pd.Series:
         """The improvements at whole ages up to 120."""
-        ages = pd.RangeIndex(math.ceil(self.cohort.origin), _LAST_AGE + 1, name="age")
+        first, last = self.span
+        ages = pd.RangeIndex(math.ceil(first), int(min(last, _LAST_AGE)) + 1, name="age")
         return pd.Series(self.improvement(ages), ages, name=ON_HAZARD)
 
     def _factor(self, age: Array, year: Array, base_year: int) -> Array:
@@ -143,13 +147,13 @@ def _weights(frame: pd.DataFrame, used: pd.Series, weights: Any) -> Array:
             )
         found = frame["std_error"][used] ** -2
     elif isinstance(weights, pd.Series | dict):
-        found = frame["age"][used].map(weights).astype(float)
+        found = pd.to_numeric(frame["age"][used].map(weights), errors="coerce").astype(float)
     elif weights is not None:
         if np.shape(weights) not in ((used.sum(),), used.shape):
             raise ModelError(
                 f"Give a weight for each of the {used.sum()} ages, or a Series by age."
             )
-        given = np.asarray(weights, dtype=float)
+        given = pd.to_numeric(np.asarray(weights), errors="coerce").astype(float)
         found[:] = given if len(given) == len(found) else given[used]
     if (bad := ~(np.isfinite(found) & (found >= 0))).any():
         age = label(frame["age"][bad.idxmax()].item())
@@ -191,12 +195,12 @@ def fit_frailty_scale(
     """
     check_cohort(cohort)
     frame = _observations(observed)
-    frame = frame[frame["exact_age"] >= cohort.origin] if ages else frame
-    low, high = checked_ages(ages) or (-np.inf, np.inf)
-    if low < cohort.origin and ages:
-        raise ModelError(f"The cohort starts at age {cohort.origin:g}. Fit ages from there.")
-    inside = frame["age"].between(low, high)
-    weight = _weights(frame, inside, weights)
+    first, last = _span(cohort)
+    inside = frame["age"].between(*checked_ages(ages) or (-np.inf, np.inf))
+    covered = frame["exact_age"].between(first, last + 1)
+    if (inside & ~covered).any():
+        raise ModelError(f"The cohort covers ages {first:g} to {last:g}. Give ages within those.")
+    weight, frame = _weights(frame, inside, weights)[covered], frame[covered]
     used = weight > 0
     if not used.any():
         raise DataError("No observed improvement at those ages has any weight. Check the ages.")

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -59,16 +60,17 @@ class ObservedImprovement:
         return self._frame.copy()
 
     def to_scale(self) -> HazardScale:
-        """Return the improvements as a scale, with a band's rate at each of its ages."""
+        """Return the improvements as a scale by exact age; a band's rate holds throughout it."""
         if (missing := ~(self.rates.abs() < 1)).any():
             raise DataError(
                 f"The data give no usable improvement at age {listed(self.rates.index[missing])}."
                 " Pool the ages into bands, or observe fewer of them."
             )
+        # By exact age, as tables are: age x next birthday is the year of age from x - 1.
         rates = {
             age: rate
-            for start, width, rate in self._frame[["age", "width", "improvement"]].to_numpy()
-            for age in np.arange(start, start + width)
+            for middle, width, rate in self._frame[["exact_age", "width", "improvement"]].to_numpy()
+            for age in np.ceil(middle - width / 2) + np.arange(width)
         }
         scale = HazardScale(pd.Series(rates), name=f"improvement observed in {self._source}")
         scale._files = self._files
@@ -203,7 +205,8 @@ def observed(
     experience = experience if isinstance(experience, Experience) else Experience(experience)
     by, rates_only = _time_column(experience, by), experience._rates_only
     if years is not None:
-        if np.shape(years) != (2,) or not years[0] <= years[1]:
+        pair = np.shape(years) == (2,) and all(isinstance(year, Real) for year in years)
+        if not (pair and years[0] <= years[1]):
             raise ModelError(f"years is {years!r}. Give the first and last, as in (1990, 2019).")
         held = experience._frame[by].dropna().unique().tolist()
         chosen = [value for value in held if years[0] <= _middle(value) <= years[1]]

@@ -67,8 +67,7 @@ class Projection:
             raise DataError(
                 f"The scale covers ages {low:g} to {high:g}, and the table none of them."
             )
-        outside = q.index[((q.index < low) | (q.index > high)) & (q < 1)]
-        if not (self._extend and len(outside)):
+        if not (self._extend and (self._ages[0] < low or (q[q.index > high] < 1).any())):
             return []
         return [f"Ages outside {low:g} to {high:g} take the scale's rate at its nearest age."]
 
@@ -84,7 +83,10 @@ class Projection:
 
     def _moved(self, q: Array, age: ArrayLike, year: ArrayLike) -> Array:
         """Return base rates at these ages as they are in these years. A q of 1 stays 1."""
-        q, ages, years = np.broadcast_arrays(q, np.asarray(age, float), np.asarray(year, float))
+        try:
+            q, ages, years = np.broadcast_arrays(q, np.asarray(age, float), np.asarray(year, float))
+        except ValueError as error:
+            raise ModelError("Give one year, or one for each age; or use to_frame.") from error
         moved, rows = q.copy(), q < 1
         with np.errstate(over="ignore", invalid="ignore"):
             factor = self._factors(ages[rows], years[rows])
@@ -112,7 +114,7 @@ class Projection:
 
     def _table(self, first_age: int, year: int, step: int, title: str) -> LifeTable:
         """Return the table from `first_age` whose age x falls in ``year + step * x``."""
-        base, start = self.base, int(first_age - self.base._edges[0])
+        base, start = self.base, max(int(first_age - self.base._edges[0]), 0)
         age, open_rate = base._edges[start:-1], base._open_rate
         if open_rate is not None:
             # The open group improves as a single age with the same rate would. Data give it no
@@ -124,7 +126,7 @@ class Projection:
         name = f"{base.name}, {title}" if base.name else title.capitalize()
         table = LifeTable(base._edges[start:], q, open_rate, name, base.fractional)
         if (select := base.select) is not None:
-            select = select.loc[first_age if start else None :]
+            select = select.loc[first_age:]
             attained = select.index.to_numpy()[:, None] + np.arange(select.shape[1])
             select[:] = self._moved(select.to_numpy(), attained, year + step * attained)
             table = table.with_select(select) if len(select) else table
@@ -132,10 +134,19 @@ class Projection:
         table._files = (*base._files, *self._scale._files)
         return table
 
+    @property
+    def _ages(self) -> tuple[int, int]:
+        """The youngest and oldest age. Select rates may start before the ultimate ones."""
+        ages, select = self.base.q.index, self.base.select
+        return int(ages[0] if select is None else min(ages[0], select.index[0])), int(ages[-1])
+
+    def _period_from(self, age: int, year: int) -> LifeTable:
+        year = _whole(year, "year")
+        return self._table(age, year, 0, f"projected to {year}")
+
     def period(self, year: int) -> LifeTable:
         """Return the table of one calendar year, with no improvement after it."""
-        year = _whole(year, "year")
-        return self._table(int(self.base._edges[0]), year, 0, f"projected to {year}")
+        return self._period_from(self._ages[0], year)
 
     def generational(
         self, cohort: int | None = None, *, age: int | None = None, year: int | None = None
@@ -156,7 +167,7 @@ class Projection:
         """
         if (cohort is None) == (year is None) or (cohort is None and age is None):
             raise ModelError("Give the year of birth, or else an age and the year it is reached.")
-        first, last = self.base.q.index[[0, -1]]
+        first, last = self._ages
         if age is not None and not first <= (age := _whole(age, "age", (0, 1000))) <= last:
             raise ModelError(f"The table has ages {first} to {last}, and not {age}.")
         born = _whole(year, "year") - (age or 0) if cohort is None else _whole(cohort, "cohort")

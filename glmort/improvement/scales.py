@@ -14,6 +14,16 @@ from glmort.improvement.conversion import ON_HAZARD
 from glmort.tables import ImprovementScale
 
 _FIRST_CALENDAR_YEAR = 1500
+#: Published scales stay under the first. Figures mostly above the second are multipliers.
+_STEEP, _FACTOR = 0.1, 0.5
+
+
+def _refuse_factors(rates: ArrayLike) -> None:
+    if (usual := np.median(rates)) > _FACTOR:
+        raise DataError(
+            f"An improvement of {usual:g} would take off most of mortality every year. Give the"
+            " yearly fall, as 0.01 for 1%, and not a percentage or a factor such as 0.99."
+        )
 
 
 class Scale:
@@ -41,7 +51,12 @@ class Flat(Scale):
     def __init__(self, rate: float) -> None:
         if not abs(rate) < 1:
             raise DataError(f"An improvement of {rate:g} is impossible. Give 0.01 for 1% a year.")
+        _refuse_factors(rate)
         self.rate, self.name = rate, f"{100 * rate:g}% a year"
+
+    def _notes(self) -> list[str]:
+        steep = f"{self.name} is far beyond any lasting improvement. Give 0.01 for 1% a year."
+        return [steep] if abs(self.rate) > _STEEP else []
 
     def _factor(self, age: Array, year: Array, base_year: int) -> Array:
         return (1 - self.rate) ** (year - base_year)
@@ -53,6 +68,7 @@ class Tabulated(Scale):
     def __init__(self, scale: ImprovementScale) -> None:
         self._rates, self.name, self._files = scale.rates, scale.name, scale._files
         self.span = self._rates.index[0], self._rates.index[-1]
+        _refuse_factors(self._rates.to_numpy())
         years = getattr(self._rates, "columns", None)
         if years is not None and (years[0] < _FIRST_CALENDAR_YEAR or (np.diff(years) != 1).any()):
             raise DataError(
@@ -86,6 +102,13 @@ class Tabulated(Scale):
         notes, rates = [], self._rates.to_numpy()
         if rates.ndim == 2:
             notes.append(f"The scale's rates for {self._rates.columns[-1]} hold in later years.")
+        # Only the last year's rates carry on.
+        if (steep := np.abs(rates.reshape(len(rates), -1)[:, -1]) > _STEEP).any():
+            notes.append(
+                f"Mortality changes by over {_STEEP:.0%} every year at age"
+                f" {listed(self._rates.index[steep], 6)}. Check the scale's units; if it was"
+                " observed, pool or leave out the ages with few deaths."
+            )
         if (rates <= 0).all() and rates.any():
             notes.append(
                 "No rate in the scale is above 0, so mortality rises. If its source writes a fall"
