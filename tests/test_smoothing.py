@@ -81,6 +81,7 @@ def test_gompertz_data_are_smoothed_to_gompertz():
 
 def test_amounts_and_groups_give_the_same_curve():
     data = table("perks", seed=4)
+    data = data.assign(deaths=data["deaths"] * 3, exposure=data["exposure"] * 3)
     amounts = data.assign(deaths=data["deaths"] * 1e4, exposure=data["exposure"] * 1e4)
     fits = glmort.graduate_each(
         pd.concat([data.assign(k=1), amounts.assign(k=2), data[5:].assign(k=3)]),
@@ -91,3 +92,13 @@ def test_amounts_and_groups_give_the_same_curve():
     assert fits.to_frame()["deviance"][2] == pytest.approx(
         glmort.graduate(data[5:], "whittaker_henderson").deviance
     )
+
+
+def test_a_steep_curve_is_not_taken_for_a_lack_of_noise():
+    data = table("gompertz", seed=1, youngest=80, lives=1_000_000)
+    quasi, poisson = (
+        glmort.graduate(data, "whittaker_henderson(1)", likelihood=name)
+        for name in ("quasipoisson", "poisson")
+    )
+    assert (quasi.scale, quasi.df_resid) == pytest.approx((1, poisson.df_resid), rel=1e-3)
+    assert "The dispersion is held at 1" in quasi.summary()

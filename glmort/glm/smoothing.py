@@ -118,9 +118,13 @@ class Smoother:
         )
         df_resid = len(self._rate) - float(np.sum((weighted @ root) ** 2))
         criterion, scale = here, 1.0
-        if self._tables.overdispersed:  # The dispersion is profiled out.
-            criterion = (len(self._rate) - self._order) * np.log(max(here, 1e-12 * self._deaths))
-            scale = float(pearson @ pearson) / df_resid
+        if self._tables.overdispersed:
+            # The dispersion is profiled out. Left free to fall below 1, it would go to 0 wherever
+            # the rates bend sharply, as in infancy, and the curve would pass through every point.
+            spare = len(self._rate) - self._order
+            dispersion = max(here / spare, 1)
+            criterion = spare * np.log(dispersion) + here / dispersion
+            scale = max(float(pearson @ pearson) / df_resid, 1)
         criterion += 2 * np.log(np.abs(np.diagonal(upper))).sum()
         return _Curve(
             float(criterion),

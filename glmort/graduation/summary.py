@@ -223,6 +223,8 @@ def notes(solution: Solution) -> tuple[str, ...]:
             "The amount of frailty is not identified: the law is Gompertz at both kappa = 0 and "
             "kappa = inf, and the data do not rule that out. Wald errors understate the doubt."
         )
+    if isinstance(model, SmoothModel) and model.overdispersed and estimates.scale[0] == 1:
+        found.append("The dispersion is held at 1, the least that smoothing allows.")
     if model.overdispersed and not estimates.df_resid[0]:
         found.append(
             "There are as many parameters as cells, so the dispersion, standard errors and "
