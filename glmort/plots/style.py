@@ -63,7 +63,9 @@ def mark_no_deaths(ax: Axes, ages: ArrayLike, label: str | None = "No deaths") -
     """Mark on the lower edge the ages whose rate of 0 a log scale would lose."""
     if np.size(ages):
         edge, along_edge = np.full(np.size(ages), 0.02), ax.get_xaxis_transform()
-        ax.plot(ages, edge, "v", color=ORANGE, markersize=4, transform=along_edge, label=label)
+        # Hollow, and in no series' colour, since the ages may be those of several.
+        look: dict[str, Any] = {"color": INK, "markerfacecolor": "white", "markeredgewidth": 0.8}
+        ax.plot(ages, edge, "v", markersize=4.5, transform=along_edge, label=label, **look)
 
 
 def legend_above(ax: Axes, ncols: int = 3, title: str | None = None) -> None:

@@ -12,7 +12,6 @@ from glmort._text import assignments, counted, label, progress
 from glmort.diagnostics import GraduationTests
 from glmort.diagnostics.battery import TITLES
 from glmort.graduation import Graduation, Graduations
-from glmort.graduation.estimators import LIKELIHOODS
 from glmort.plots.deviance import draw_profile
 from glmort.plots.subjects import key_label
 from glmort.reporting import one_fit, periods, verdicts
@@ -28,6 +27,8 @@ from glmort.reporting.blocks import (
     conclusion,
 )
 from glmort.reporting.drawing import SMALL, TALL, image
+from glmort.study.quantities import POOR_FIT
+from glmort.study.refitting import method_fact
 
 # These keep a report of any number of groups to seconds, and to a few megabytes.
 MOST_IN_FULL, MOST_DRAWN, MOST_PROFILES, MOST_TESTED = 8, 12, 60, 400
@@ -85,13 +86,15 @@ def frailty(groups: list[Group]) -> str:
     shown = [verdicts.shows_frailty(group.fit) for group in groups]
     if all(each is None for each in shown):
         return "These fits do not measure frailty: perks and gompertz_ig do, with a line in age."
-    if not any(shown):
-        return "In no group do the data show frailty: no interval for it excludes none."
-    return (
-        f"In {shown.count(True):,} of {counted(len(groups), 'group')}, the rise in mortality slows "
-        "with age, as frailty would make it"
-        + ("." if all(shown) else "; in the rest, the data do not show any frailty.")
-    )
+    words = "In no group do the data show frailty, which does not rule it out."
+    if any(shown):
+        words = (
+            f"In {shown.count(True):,} of {counted(len(groups), 'group')}, the rise in mortality "
+            "slows with age, as frailty would make it"
+            + ("." if all(shown) else "; the rest neither show frailty nor rule it out.")
+        )
+    poor = any(group.verdict.word in (verdicts.INADEQUATE, verdicts.IN_DOUBT) for group in groups)
+    return words + f" {POOR_FIT}" * poor
 
 
 def opening(fits: Graduations, groups: list[Group]) -> list[Any]:
@@ -215,7 +218,7 @@ def _facts(fits: Graduations) -> Facts:
         {
             "Data": f"{label(experience._origin)}; {counted(len(experience), 'row')}",
             "Ages": "{:g} to {:g}".format(*model.rule.ages) if model.rule.ages else "all",
-            "Method": model.method.title or f"{LIKELIHOODS[model.likelihood_name]} likelihood",
+            **method_fact(model),
         }
     )
 

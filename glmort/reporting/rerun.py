@@ -32,7 +32,7 @@ def _fitted(result: Any) -> tuple[Model, pd.DataFrame]:
 
 
 def _checksum_now(file: Path) -> str:
-    """Return the checksum of a file whose reader took none."""
+    """Return the checksum of a life table's file, of which none is taken as it is read."""
     if not file.is_file():
         return "No checksum: the file is no longer there."
     with opened(file) as stream:

@@ -1,5 +1,6 @@
 """What a fit comes to, in plain words."""
 
+import math
 from typing import NamedTuple
 
 from glmort._text import p_value
@@ -9,6 +10,8 @@ from glmort.diagnostics.size import FEWEST_EXPECTED
 from glmort.errors import ModelError
 from glmort.graduation import Graduation, summary
 from glmort.graduation.fitting import USUAL_ALPHA
+from glmort.study import quantities
+from glmort.study.refitting import can_be_tested
 
 ADEQUATE, OVERDISPERSED, IN_DOUBT = "adequate", "overdispersed", "in doubt"
 INADEQUATE, UNTESTED = "not adequate", "untested"
@@ -56,7 +59,7 @@ def _cautions(fit: Graduation, tests: GraduationTests) -> list[str]:
 def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
     """Judge a fit by its graduation tests."""
     made = sum(test.verdict in ("pass", "fail") for test in tests.values())
-    if not made or fit.df_resid <= 0:
+    if not can_be_tested(fit, tests):
         why = "There are too few cells, or the curve passes through every one."
         return Verdict(UNTESTED, "The fit cannot be tested.", [why])
     cautions = _cautions(fit, tests)
@@ -98,19 +101,34 @@ def shows_frailty(fit: Graduation) -> bool | None:
     return bool(solution.link_intervals(USUAL_ALPHA)[-1, 0] > 0)
 
 
-def frailty(fit: Graduation, verdict: Verdict) -> list[str]:
-    """Say what the data show about frailty, and then give its figures."""
-    shown, lead = shows_frailty(fit), []
+def _finding(fit: Graduation, shown: bool) -> list[str]:
     if shown:
-        lead = ["The rise in mortality slows with age, as frailty would make it."]
-    elif shown is not None and fit._solution.theta[-1] == 0:
-        lead = ["The data show no sign of frailty: the rise in mortality does not slow with age."]
-    doubt = ["As the fit is not adequate, read these figures with care."]
-    return [
-        *lead,
-        *summary.frailty_sentences(fit._solution),
-        *(doubt if shown and verdict.word == INADEQUATE else []),
-    ]
+        return ["The rise in mortality slows with age, as frailty would make it."]
+    if fit._solution.theta[-1] == 0:
+        return ["The data show no sign of frailty: the best fit has none."]
+    if (chance := fit.profile().tests["p_value"].iloc[-1]) < USUAL_ALPHA:
+        return [
+            "The evidence for frailty is marginal: the one-sided likelihood-ratio test finds it "
+            f"(p-value {p_value(chance)}), and the two-sided interval does not."
+        ]
+    return []
+
+
+def frailty(fit: Graduation, verdict: Verdict) -> list[str]:
+    """Say what the data show about frailty, give its figures, and say what they leave open."""
+    shown, figures = shows_frailty(fit), summary.frailty_sentences(fit._solution)
+    if shown is None:
+        return figures
+    found = [*_finding(fit, shown), *figures]
+    if not shown and quantities.measures_frailty(fit):
+        most = quantities.with_intervals(fit, USUAL_ALPHA)["coefficient_of_variation_high"]
+        if 0 < most < math.inf:
+            found.append(f"A coefficient of variation of up to {most:.2f} is not ruled out.")
+    if verdict.word in (INADEQUATE, IN_DOUBT):
+        found.append(quantities.POOR_FIT)
+        if not shown and fit._solution.model.law.name == "perks":
+            found.append("Try modified_perks, since a constant hazard can mask the slowing.")
+    return found
 
 
 def doubts(fit: Graduation) -> list[str]:

@@ -1,7 +1,7 @@
 """The life expectancy and annuity by which a study measures what matters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -12,8 +12,8 @@ from glmort import tables
 from glmort._text import assignments, label
 from glmort.errors import GlmortError, ModelError
 from glmort.graduation import Graduation, summary
-from glmort.study.findings import Layout, decimals
-from glmort.study.refitting import age_span, cells_of
+from glmort.study.findings import Layout, decimals, joined
+from glmort.study.refitting import age_span, ages_text, cells_of
 
 USUAL_AGE, OLDEST_AGE = 65.0, 120
 FIGURES = ("expectation", "annuity")
@@ -63,6 +63,20 @@ class Basis:
             except GlmortError as error:
                 found |= {name: math.nan, "unvalued": str(error)}
         return found
+
+    def extrapolation_notes(self, fits: Iterable[Graduation]) -> list[str]:
+        """Say which ranges of fitted ages do not reach the age of valuation."""
+        outside = []
+        for cells in (fit._solution.cells for fit in fits):
+            low, high = age_span(cells)
+            if not low <= self.age <= high + 1:
+                outside.append(ages_text(cells))
+        if not outside:
+            return []
+        return [
+            f"Values from age {self.age:g} rest on extrapolation where the fitted ages are "
+            f"{joined(dict.fromkeys(outside))}."
+        ]
 
     @property
     def titles(self) -> dict[str, str]:

@@ -26,6 +26,7 @@ from glmort.study.scores import Yardstick
 
 USUAL_LAWS = ("gompertz", "makeham", "perks", "modified_perks", "gompertz_ig", "kannisto")
 _PURPOSE = "A comparison"
+_LEAST_FREEDOM = 3
 _COLUMNS = ["law", "method", "parameters", "deviance", "df_resid", "dispersion", "llf", "aic"]
 _COLUMNS += ["bic", "qaic", "behind", "tests_failed", "holdout_deviance", "holdout_ratio"]
 _COLUMNS += ["expectation", "annuity", "status", "reason"]
@@ -43,7 +44,8 @@ class Comparison(Alternatives):
     criterion : str
         "qaic", or "aic" under a Poisson or binomial likelihood.
     dispersion : float
-        The one that every quasi-AIC uses: that of the closest fit, and at least 1.
+        The one that every quasi-AIC uses: that of the closest fit with 3 degrees of freedom
+        to spare, and at least 1.
     lr_tests : DataFrame
         A row for each nested pair: simpler, larger, the fall in deviance, df, how many
         parameters lie on_boundary in the simpler law, statistic and p_value.
@@ -87,6 +89,7 @@ class Comparison(Alternatives):
         self.criterion = "qaic" if model.overdispersed else "aic"
         rows = {name: self._row(name, setup, yardstick) for name, setup in setups.items()}
         notes = [*self._origin.notes, *unvalued_notes(rows)]
+        notes += self._basis.extrapolation_notes([self._reference])
         self._held = yardstick.oldest(holdout)
         notes += self._hold_out(setups, yardstick, rows)
         self._rank(pd.DataFrame.from_dict(rows, orient="index"))
@@ -155,7 +158,9 @@ class Comparison(Alternatives):
 
     def _rank(self, frame: pd.DataFrame) -> None:
         frame = frame.reindex(columns=_COLUMNS).rename_axis("model")
-        known = frame.dropna(subset="dispersion").sort_values(["deviance", "parameters"])
+        known = frame.dropna(subset="dispersion")
+        # A curve that all but passes through the cells says nothing of their noise.
+        known = known[known["df_resid"] >= min(_LEAST_FREEDOM, known["df_resid"].max())]
         # A law that reaches the same deviance on its bound has spent a parameter on nothing.
         closest = known[known["deviance"] <= known["deviance"].min() + 1e-6]
         self.dispersion = float(np.fmax(closest["dispersion"].min(), 1))

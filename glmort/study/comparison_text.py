@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from glmort._text import label, p_value
 from glmort.diagnostics.battery import TITLES
 from glmort.study.findings import Layout, Table, count, decimals, joined, tabulated
-from glmort.study.refitting import ages_text
+from glmort.study.refitting import ages_text, can_be_tested
 
 if TYPE_CHECKING:
     from glmort.study.comparison import Comparison
@@ -44,9 +44,11 @@ def conclusions(result: "Comparison") -> Iterator[str]:
             f"{label(best)} has the lowest {criterion}, ahead of {label(frame.index[1])} by "
             f"{frame['behind'].iloc[1]:,.1f}."
         )
-    if failed := result._failed_tests[best]:
+    if not can_be_tested(result[best], result[best].tests()):
+        yield "It leaves too few degrees of freedom for the graduation tests."
+    elif failed := result._failed_tests[best]:
         yield f"It fails these graduation tests: {'; '.join(TITLES[name] for name in failed)}."
-    elif result.tests.loc[best].notna().any():
+    else:
         yield "It passes every graduation test that applies."
     # Rounded, so that a law on its bound ties with the simpler one, which ranks before it.
     if len(scored := frame["holdout_deviance"].dropna().round(3)) > 1:
@@ -75,8 +77,8 @@ def notes(result: "Comparison") -> Iterator[str]:
     binomial = result._reference._solution.model.binomial
     if others := [name for name, fit in result.items() if fit._solution.model.binomial != binomial]:
         yield (
-            f"Like the rest, {joined(others)} is scored on the "
-            f"{'binomial' if binomial else 'Poisson'} likelihood, which is not its own."
+            f"Every model is scored on the {'binomial' if binomial else 'Poisson'} likelihood, "
+            f"though it was not used to fit {joined(others)}."
         )
 
 

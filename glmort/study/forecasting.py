@@ -144,7 +144,7 @@ class Forecast(Findings):
         self.quantities = [*self._paths.names, *self._valued]
         self.options = trends.options | {"to": to, "approach": self.approach, "formula": formula}
         self.options |= {"simulations": simulations, "seed": seed}
-        beyond = f"Tables run the law on from age {self._fitted_ages[1]:g} to {OLDEST_AGE}."
+        beyond = f"The forecast runs the law on from age {self._fitted_ages[1]:g} to {OLDEST_AGE}."
         self.notes = tuple(dict.fromkeys([*trends._notes, *self._paths.notes, beyond]))
 
     def _hazard(self, ages: Array, years: Any) -> Array:
@@ -251,15 +251,17 @@ class Forecast(Findings):
         if (rising := fitted[end > start * (1 + 1e-6)]).size:
             unbroken = np.ptp(rising) + 1 == len(rising) > 1
             ages = f"{rising[0]} to {rising[-1]}" if unbroken else listed(rising, 6)
-            yield f"The forecast has mortality rising at ages {ages}."
+            yield f"The forecast has mortality rising at age{'s' * (len(rising) > 1)} {ages}."
 
     def _noise_share(self) -> float:
         """Return the share of the variance of life expectancy's steps that sampling explains."""
         frame = self.trends.to_frame().dropna(subset="expectation_high")
-        if len(frame) < _LEAST_PERIODS:
+        if len(frame) < _LEAST_PERIODS or self.trends.fits._model.method.loss:
             return 0.0
         width = frame["expectation_high"] - frame["expectation_low"]
-        noise = 2 * ((width / 2 / special.ndtri(self.trends._alpha / 2)) ** 2).mean()
+        # A law of the wrong shape swells the dispersion, but errs alike in every period.
+        dispersion = np.fmax([self.trends._fitted[key].scale for key in frame.index], 1)
+        noise = 2 * ((width / 2 / special.ndtri(self.trends._alpha / 2)) ** 2 / dispersion).mean()
         return float(noise / (frame["expectation"].diff().var() or np.inf))
 
     def _tables(self) -> list[Table]:

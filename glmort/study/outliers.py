@@ -15,6 +15,8 @@ from glmort.study.refitting import Setup, cells_of
 
 _MOST_SHARE, _SHARE_A_ROUND = 0.1, 0.01
 _LEAST_FREEDOM = 3
+#: The degrees of freedom that a search needs.
+LEAST_TO_SEARCH = _LEAST_FREEDOM + 1
 
 
 class Limits(NamedTuple):
@@ -68,13 +70,13 @@ def find_outliers(setup: Setup, fit: Graduation, limits: Limits) -> Search:
     outliers, stopped = cells.iloc[:0], ""
     most = min(math.ceil(_MOST_SHARE * len(cells)), int(fit.df_resid) - _LEAST_FREEDOM)
     at_once = math.ceil(_SHARE_A_ROUND * len(cells))
-    if most < 1:
+    if fit.df_resid < LEAST_TO_SEARCH:
         return Search(outliers, fit, "There are too few cells to look for outliers.")
     while len(beyond := cells[cells["found_by"] != ""]):
         if len(outliers) == most:
             stopped = (
-                f"The search stopped at {counted(most, 'outlier')}, with more cells beyond the "
-                "limits. So many point to a law of the wrong shape."
+                f"The search stopped at {counted(most, 'outlier')}, the most that it takes from "
+                "so many cells, with more beyond the limits. The law may have the wrong shape."
             )
             break
         worst = beyond["residual"].abs().nlargest(min(at_once, most - len(outliers))).index

@@ -14,12 +14,13 @@ from glmort.study import periods, quantities
 from glmort.study.basis import FIGURES, Basis, unvalued_notes
 from glmort.study.findings import Findings, Table, decimals, joined, short
 from glmort.study.forecasting import Forecast
-from glmort.study.refitting import as_experience, refuse_options
+from glmort.study.refitting import age_span, ages_text, as_experience, method_fact, refuse_options
 
 _LEVEL = 0.05
 # Fewer cannot reach that level, even in perfect order.
 _LEAST_TO_TEST = 5
 _A_TABLE = 3
+_LEAST_SHARED = 2 / 3
 
 
 def _drift(time: pd.Series, values: pd.Series) -> dict[str, float]:
@@ -72,6 +73,7 @@ class Trends(Findings):
         self._origin = fits._experience._origin
         rows = {key: self._row(key) for key in progress(self._times, "periods")}
         self._notes = (*fits.notes, *unvalued_notes(rows), *fits._failure_sentences())
+        self._notes += (*self._basis.extrapolation_notes(self._fitted.values()),)
         names = [name for fit in self._fitted.values() for name in quantities.estimates(fit)]
         self.quantities = [*dict.fromkeys(names), *FIGURES]
         columns = [name + end for name in self.quantities for end in ("", "_low", "_high")]
@@ -144,7 +146,7 @@ class Trends(Findings):
             "Periods": f"{len(keys):,}: {listed(keys, 6)}",
             "Ages": "{:g} to {:g}".format(*model.rule.ages) if model.rule.ages else "all",
             **({"Formula": label(model.formula.text)} if model.formula else {}),
-            **({"Method": model.method.title} if model.method.loss else {}),
+            **method_fact(model),
             "Values": str(self._basis),
         }
 
@@ -171,12 +173,31 @@ class Trends(Findings):
             f"{words}: {joined(tested.index[rows])}." for words, rows in kinds.items() if rows.any()
         ]:
             yield " ".join(found)
+        yield from self._unlike_periods()
         for status, words in (
             ("boundary", "The fit lies on a bound"),
             ("failed", "There is no fit"),
         ):
             if len(some := frame.index[frame["status"] == status]):
-                yield f"{words} in {len(some)} of {len(frame)} periods: {joined(some)}."
+                which = f"{len(some)} of {len(frame)} periods: {joined(some)}"
+                yield f"{words} in {'every period' if len(some) == len(frame) else which}."
+
+    def _unlike_periods(self) -> Iterator[str]:
+        """Say what, other than time, makes the estimates differ."""
+        cells = {key: fit._solution.cells for key, fit in self._fitted.items()}
+        low, high = np.array([age_span(each) for each in cells.values()]).T
+        if high.min() - low.max() < _LEAST_SHARED * (high.max() - low.min()):
+            ends = [list(cells)[at] for at in ((high - low).argmax(), (high - low).argmin())]
+            if ends[0] == ends[1]:
+                ends = [list(cells)[at] for at in (low.argmin(), low.argmax())]
+            examples = joined(f"{ages_text(cells[key])} in {label(key)}" for key in ends)
+            yield (
+                f"The fits cover different ages, such as {examples}, so a trend may be an effect "
+                "of age and not of time. Fit ages that they all have."
+            )
+        leaping = [key for key, fit in self._fitted.items() if quantities.at_second_minimum(fit)]
+        if leaping:
+            yield f"In {joined(leaping)}, {quantities.SECOND_MINIMUM}"
 
     def _conclusions(self) -> Iterator[str]:
         yield from self._own_conclusions()

@@ -9,6 +9,7 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.graduation import graduate, graduate_each
 from glmort.graduation.formula import read_formula
+from glmort.study.findings import joined
 
 if TYPE_CHECKING:
     from glmort.study.over_time import Trends
@@ -77,8 +78,8 @@ class ParameterWalk:
                     else "on some simulated paths"
                 )
                 notes.append(
-                    f"{parameter.label} reaches its bound {whose}. It is held there, and the level "
-                    "and slope make up for it."
+                    f"In the forecast, {parameter.label} reaches its bound {whose}. It is held "
+                    "there, and the level and slope make up for it."
                 )
         trade_off = np.linalg.lstsq(root[:-2].T, root[-2:].T)[0]
         self._values[..., -2:] += (held - walked) @ trade_off
@@ -124,11 +125,22 @@ class TimeInFormula:
         frame = source._frame.assign(
             **{self._by: source._frame[self._by].map(trends._times).astype(float)}
         )
+        # The forecast starts after the last period with a fit, so it must not see later ones.
+        last = trends._times[list(trends._fitted)[-1]]
         options = {name: trends.options[name] for name in _KEPT_OPTIONS}
-        self.fit = graduate(source._remade(frame, []), formula=formula, **options)
+        past = source._remade(frame[frame[self._by] <= last], [])
+        self.fit = graduate(past, formula=formula, **options)
         self.description = f"one fit to all periods, {formula}"
         self.notes, self._first_year = list(self.fit.notes), years[0]
         times, departure = self._departures()
+        in_the_fit = set(self.fit._solution.cells[self._by])
+        if unfitted := [
+            key for key in trends.fits.failures if trends._times.get(key) in in_the_fit
+        ]:
+            self.notes.append(
+                f"The forecast uses the data of {joined(unfitted)}, though they have no fit of "
+                "their own. Leave them out if they are incomplete."
+            )
         walk = random_walk(times, departure[:, None], years, count, seed)[:, :, 0]
         normal = np.random.default_rng([seed, 1]).standard_normal((len(self.fit.params) + 2, count))
         normal = np.pad(normal, [(0, 0), (1, 0)])

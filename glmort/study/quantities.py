@@ -8,6 +8,7 @@ from glmort._types import Array
 from glmort.graduation import Graduation
 from glmort.graduation.catalogue import law_of_line
 from glmort.graduation.implied_frailty import implied_frailty
+from glmort.laws.base import ORIGIN
 
 FRAILTY = ("beta", "delta", "coefficient_of_variation")
 FRAILTY_LAWS = ("perks", "modified_perks", "gompertz_ig")
@@ -20,6 +21,11 @@ TITLES = {
     "delta": "delta: shape of the frailty",
     "coefficient_of_variation": "Frailty's coefficient of variation",
 }
+POOR_FIT = "A law that fits poorly can hide frailty, or feign it."
+SECOND_MINIMUM = (
+    "gompertz_ig fits best near its other Gompertz limit, where p is up to twice the slope of the "
+    "rates. Its parameters and frailty cannot then be set beside those of other fits."
+)
 _ALONG_INTERVAL = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
 _NUDGE = 1e-5
 # A covariate may have the name of a column that results set beside its coefficient.
@@ -30,6 +36,14 @@ def measures_frailty(fit: Graduation) -> bool:
     """Say whether the fit is a frailty law in its own parameters."""
     model = fit._solution.model
     return model.law.name in FRAILTY_LAWS and not model.formula
+
+
+def at_second_minimum(fit: Graduation) -> bool:
+    """Say whether an inverse Gaussian fit has most of its ages where its slope has halved."""
+    if fit._solution.model.law.name != "gompertz_ig" or not measures_frailty(fit):
+        return False
+    b, p = fit.params[["b", "p"]]
+    return bool(p > 0 and ORIGIN + b / p < fit.fitted["age"].median())
 
 
 def _own_name(name: str) -> str:

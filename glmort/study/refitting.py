@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from glmort._text import label, listed
+from glmort.diagnostics import GraduationTests
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import age_label
 from glmort.graduation import Graduation, graduate, summary
-from glmort.graduation.estimators import estimator
+from glmort.graduation.estimators import LIKELIHOODS, estimator
+from glmort.graduation.model import Model
 
 _MODEL_OPTIONS = ("law", "formula", "ages", "method", "likelihood", "fixed", "open_group")
 METHOD_TITLES = {
@@ -73,10 +75,21 @@ def cell_names(cells: pd.DataFrame, covariates: list[str]) -> list[str]:
     return names
 
 
+def method_fact(model: Model) -> dict[str, str]:
+    """Return how a model is fitted."""
+    return {"Method": model.method.title or f"{LIKELIHOODS[model.likelihood_name]} likelihood"}
+
+
 def data_facts(fit: Graduation) -> dict[str, str]:
-    """Return the source, the cells and any formula."""
+    """Return the source, the cells, any formula, and the method."""
     facts = summary.facts(fit)
-    return {name: facts[name] for name in ("Data", "Cells", "Formula") if name in facts}
+    shown = {name: facts[name] for name in ("Data", "Cells", "Formula") if name in facts}
+    return shown | method_fact(fit._solution.model)
+
+
+def can_be_tested(fit: Graduation, tests: GraduationTests) -> bool:
+    """Say whether the tests mean anything: a curve through every cell passes them all."""
+    return fit.df_resid >= 1 and any(test.verdict in ("pass", "fail") for test in tests.values())
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ import pandas as pd
 from glmort._text import counted, label
 from glmort.study.basis import FIGURES
 from glmort.study.findings import Layout, Table, count, decimals, joined, short, tabulated
-from glmort.study.quantities import HEADINGS
+from glmort.study.quantities import HEADINGS, SECOND_MINIMUM, at_second_minimum
 from glmort.study.refitting import cell_names
 
 if TYPE_CHECKING:
     from glmort.study.variants import Sensitivity
 
-
 WITHOUT = ", without outliers"
+_USUAL_RESIDUAL = 2
 
 
 def percent(share: float) -> str:
@@ -55,7 +55,12 @@ def conclusions(result: "Sensitivity") -> Iterator[str]:
         names = joined(cell_names(outliers, result.base.covariates))
         words = f"At ages {ages} the search finds {counted(len(outliers), 'outlier')}: age {names}."
         if len(valued["outliers"]):
-            words += f" Refitting without changes {_effect(valued['outliers'], age)[1]}."
+            them = "it" if len(outliers) == 1 else "them"
+            words += f" Leaving {them} out changes {_effect(valued['outliers'], age)[1]}."
+        swaying = outliers[outliers["found_by"] == "influence"]
+        if len(sound := swaying[swaying["residual"].abs() < _USUAL_RESIDUAL]):
+            names = joined(cell_names(sound, result.base.covariates))
+            words += f" At age {names} the deaths agree with the curve: only their pull is large."
         yield words
     elif not any(ages in stopped for stopped in result._stops.values()):
         yield f"No cell at ages {ages} is an outlier."
@@ -63,11 +68,11 @@ def conclusions(result: "Sensitivity") -> Iterator[str]:
     if len(valued["method"]):
         name, effect = _effect(valued["method"], age)
         yield f"Of the other estimators, {name} changes most: {effect}."
-    annuity, high = frame["annuity"].iloc[0], result._base_interval("annuity")[1]
+    annuity, (low, high) = frame["annuity"].iloc[0], result._base_interval("annuity")
     if pd.notna(high):
         yield (
-            f"For scale, the base annuity is {annuity:.3f}, and its 95% interval reaches "
-            f"{high / annuity - 1:.2%} either side."
+            f"For scale, the base annuity is {annuity:.3f}, and its 95% interval runs from "
+            f"{percent(low / annuity - 1)} to {percent(high / annuity - 1)} about it."
         )
     if result.failures:
         yield f"There is no fit for {'; '.join(result.failures)}. The notes say why."
@@ -79,9 +84,9 @@ def notes(result: "Sensitivity") -> Iterator[str]:
         yield f"No fit for {name}. {reason}"
     for why, ages in result._stops.items():
         yield f"At ages {joined(ages)}: {why[0].lower()}{why[1:]}"
-    age = result._basis.age
-    if late := [ages for ages in result._found if float(ages.partition("-")[0].rstrip("+")) > age]:
-        yield f"Values from age {age:g} run the curve back below the fitted ages {joined(late)}."
+    yield from result._basis.extrapolation_notes(result.values())
+    if leaping := [name for name, fit in result.items() if at_second_minimum(fit)]:
+        yield f"For {'; '.join(leaping)}: {SECOND_MINIMUM}"
 
 
 def outlier_layout(covariates: list[str]) -> Layout:

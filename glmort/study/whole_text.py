@@ -8,13 +8,13 @@ import pandas as pd
 
 from glmort._text import counted, label, p_value
 from glmort.diagnostics.battery import TITLES
-from glmort.graduation import Graduation
-from glmort.laws.base import ORIGIN
 from glmort.study import variants_text
 from glmort.study.basis import FIGURES
 from glmort.study.comparison_text import CRITERIA
 from glmort.study.findings import Layout, Table, count, decimals, joined, short, tabulated
-from glmort.study.refitting import METHOD_TITLES, ages_text, cell_names, cells_of
+from glmort.study.outliers import LEAST_TO_SEARCH
+from glmort.study.quantities import POOR_FIT, SECOND_MINIMUM, at_second_minimum
+from glmort.study.refitting import METHOD_TITLES, ages_text, can_be_tested, cell_names, cells_of
 from glmort.study.variants_text import percent
 
 if TYPE_CHECKING:
@@ -28,17 +28,17 @@ SUBJECTS = {
     "annuity": "the annuity",
     "tests_failed": "the number of graduation tests failed",
 }
-_SECOND_MINIMUM = (
-    "gompertz_ig fits best near its other Gompertz limit, where p is about twice the slope of the "
-    "rates. Its beta, p and delta cannot then be set beside those of other fits."
-)
 
 
-def _share(marks: Any) -> str:
+def _share(study: "Study", marks: Any) -> str:
+    """Count the marked periods, among those that have a mark to give."""
     some, every = int(np.sum(marks)), len(marks)
+    which = " that can be judged" * (every < len(study.trends._times))
     if every == 1:
-        return "the one period" if some else "no period"
-    return f"all {every} periods" if some == every else f"{some or 'none'} of {every} periods"
+        return f"the one period{which}" if some else f"no period{which}"
+    if some == every:
+        return f"{'both' if every == 2 else f'all {every}'} periods{which}"
+    return f"{some or 'none'} of {every} periods{which}"
 
 
 def _periods(study: "Study") -> pd.DataFrame:
@@ -52,15 +52,19 @@ def _periods(study: "Study") -> pd.DataFrame:
         row |= {"deviance": fit.deviance, "dispersion": fit.scale, "status": fit.status}
         if study._has_frailty:
             row["no_frailty"] = fit.profile().tests["p_value"].iloc[-1]
-        rows.append(row | {"tests_failed": len(tests.failed)})
+        rows.append(row | {"tests_failed": len(tests.failed), "tested": can_be_tested(fit, tests)})
     return pd.DataFrame(rows)
 
 
 def _adequacy(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
+    fits = fits[fits["tested"]]
     law, passing = study.fits._model.law.title, fits["tests_failed"] == 0
-    words = f"The {law} law fails one or more graduation tests in {_share(~passing)}."
-    if passing.all():
-        words = f"The {law} law passes every graduation test in {_share(passing)}."
+    if fits.empty:
+        words = "No period leaves enough degrees of freedom for the graduation tests."
+    elif passing.all():
+        words = f"The {law} law passes every graduation test in {_share(study, passing)}."
+    else:
+        words = f"The {law} law fails one or more graduation tests in {_share(study, ~passing)}."
     failures = (fits[[name for name in TITLES if name in fits]] < _LEVEL).sum()
     if failures.any():
         common = failures[failures > 0].sort_values(ascending=False, kind="stable")[:3]
@@ -77,14 +81,17 @@ def _adequacy(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
 def _frailty(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
     frame = study.trends.to_frame()
     variation = frame["coefficient_of_variation"].dropna()
-    if len(variation):
-        yield (
-            f"Frailty improves the fit significantly in {_share(fits['no_frailty'] < _LEVEL)}. "
-            f"Its coefficient of variation averages {variation.mean():.2f}, from "
-            f"{variation.min():.2f} ({label(variation.idxmin())}) to {variation.max():.2f} "
-            f"({label(variation.idxmax())}). That assumes Gompertz individuals: other models give "
-            "the same curve."
-        )
+    chances = fits.loc[fits["tested"], "no_frailty"].dropna()
+    if len(variation) and len(chances):
+        words = f"Frailty improves the fit significantly in {_share(study, chances < _LEVEL)}."
+        if variation.max() > 0:
+            words += (
+                f" Its coefficient of variation averages {variation.mean():.2f}, from "
+                f"{variation.min():.2f} ({label(variation.idxmin())}) to {variation.max():.2f} "
+                f"({label(variation.idxmax())}). That assumes Gompertz individuals: other models "
+                "give the same curve."
+            )
+        yield words + f" {POOR_FIT}" * bool(fits["tests_failed"].any())
     if "a" in frame and len(low := frame.index[frame["a"] < _CREDIBLE_A[0]]):
         yield (
             f"In {joined(low)} the ceiling a is below the {_CREDIBLE_A[0]} to {_CREDIBLE_A[1]} "
@@ -97,13 +104,18 @@ def _sensitivity(study: "Study") -> Iterator[str]:
     sorted_out = {
         key: variants_text.kinds(each.to_frame()) for key, each in study.sensitivities.items()
     }
-    found = [len(next(iter(each._found.values()))) for each in study.sensitivities.values()]
+    found = np.array(
+        [len(next(iter(each._found.values()))) for each in study.sensitivities.values()]
+    )
+    searched = np.array(
+        [each.base.df_resid >= LEAST_TO_SEARCH for each in study.sensitivities.values()]
+    )
     leads = {
         "ages": "Fitting other ages",
         "outliers": (
-            f"At the main ages there {'is' if sum(found) == 1 else 'are'}"
-            f" {counted(sum(found), 'outlier')}, in {_share(np.array(found) > 0)}. Refitting"
-            " without"
+            f"At the main ages there {'is' if found.sum() == 1 else 'are'} "
+            f"{counted(found.sum(), 'outlier')}, in {_share(study, found[searched] > 0)}. "
+            f"Leaving {'it' if found.sum() == 1 else 'them'} out"
         ),
         "method": "Another estimator",
     }
@@ -113,11 +125,13 @@ def _sensitivity(study: "Study") -> Iterator[str]:
             period, name = changes.abs().idxmax()
             which = label(period) + ("" if kind == "outliers" else f", {name}")
             yield (
-                f"{lead} changes the annuity at {study._basis.age:g} by at most "
+                f"{lead} changes the annuity at {study._basis.age:g} by as much as "
                 f"{percent(changes[period, name])} ({which})."
             )
-        elif kind == "outliers" and not sum(found):
-            yield "The search finds no outlier in any period."
+        elif kind == "outliers" and not searched.any():
+            yield "There are too few cells to look for outliers."
+        elif kind == "outliers" and not found.any():
+            yield f"The main ages are free of outliers in {_share(study, searched[searched])}."
 
 
 def conclusions(study: "Study") -> Iterator[str]:
@@ -130,19 +144,13 @@ def conclusions(study: "Study") -> Iterator[str]:
     yield from study.forecast.conclusions if study.forecast else ()
 
 
-def _past_its_bend(fit: Graduation | None) -> bool:
-    """Say whether an inverse Gaussian fit has most of its ages where its slope has halved."""
-    if fit is None or not fit.params["p"] > 0:
-        return False
-    return bool(ORIGIN + fit.params["b"] / fit.params["p"] < fit.fitted["age"].median())
-
-
 def notes(study: "Study") -> Iterator[str]:
     """Say once each thing that went wrong in some periods' comparisons and variants."""
     periods: dict[str, list[Any]] = {}
     for key, fit in study.trends._fitted.items():
         found = [*study.comparisons[key].notes, *study.sensitivities[key].notes]
-        found += [_SECOND_MINIMUM] * _past_its_bend(study.comparisons[key].get("gompertz_ig"))
+        if other := study.comparisons[key].get("gompertz_ig"):
+            found += [SECOND_MINIMUM] * at_second_minimum(other)
         for note in dict.fromkeys(found):
             if note not in fit._solution.origin.notes:
                 periods.setdefault(note, []).append(key)
