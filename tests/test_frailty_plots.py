@@ -94,3 +94,16 @@ def test_improvement_figures(portfolio):
 def test_the_wrong_subject(plot, subject, words):
     with pytest.raises(glmort.ModelError, match=words):
         plot(subject, ax=Figure().subplots())
+
+
+def test_figures_keep_to_the_ages_that_a_table_or_a_scale_has():
+    table, scale = glmort.datasets.wang_brown()
+    young = glmort.tables.LifeTable.from_q(table.q.loc[:80])
+    cohort = frailty.FrailtyModel(young, frailty.Gamma(0.3), origin=50)
+    assert cohort.to_frame()["age"].tolist() == [50, 65, 80]
+    assert plots.frailty_by_age(cohort, ax=Figure().subplots()).lines[0].get_xdata()[-1] == 80
+    projection = glmort.improvement.project(table, scale.rates.loc[60:90], 1994)
+    ax = plots.projected_rates(projection, [1995], ages=(60, 90), ax=Figure().subplots())
+    assert ax.lines[1].get_ydata() == pytest.approx((table.q * (1 - scale.rates)).loc[60:90])
+    ax = plots.improvement_surface(projection, ages=(60, 90), ax=Figure().subplots())
+    assert ax.get_ylim() == (59.5, 90.5)

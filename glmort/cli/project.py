@@ -89,10 +89,11 @@ def _by_frailty(found: basis.Basis, scale: Any, cohort_ages: Any, ages: Any) -> 
 
 
 def _annuities(projection: Any, age: int, year: int, rate: Any, terms: dict[str, Any]) -> Any:
-    generational = projection.generational(age=age, year=year)
-    # From the annuitant's age, as the scale need not cover younger ones.
-    period = projection._period_from(age, year)
-    tables = {"base": projection.base, "period": period, "generational": generational}
+    tables = {
+        "base": projection.base,
+        "period": projection._within(age).period(year),
+        "generational": projection.generational(age=age, year=year),
+    }
     values = {name: glmort.annuity(table, age, rate, **terms) for name, table in tables.items()}
     return {"age": age, "year": year, "interest": rate, **terms, **values}
 

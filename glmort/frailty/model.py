@@ -105,6 +105,14 @@ class FrailtyModel(Curve):
     def _files(self) -> tuple[str, ...]:
         return getattr(self.baseline, "_files", ())
 
+    @property
+    def _oldest(self) -> float:
+        """The start of the last year of age that the baseline covers."""
+        return self.baseline._edges[-1] - 1 if isinstance(self.baseline, LifeTable) else math.inf
+
+    def _usual_ages(self, *ages: float) -> list[float]:
+        return [self.origin, *(age for age in ages if self.origin < age <= self._oldest)]
+
     def _risk_to(self, age: ArrayLike) -> Array:
         """Return the baseline's cumulative hazard from the origin."""
         ages = np.asarray(age, dtype=float)
@@ -237,7 +245,7 @@ class FrailtyModel(Curve):
             and one for each percentile, such as p95.
         """
         if ages is None:
-            ages = [self.origin, *(age for age in (50, 65, 80, 95) if age > self.origin)]
+            ages = self._usual_ages(50, 65, 80, 95)
         age = np.ravel(np.asarray(ages, dtype=float))
         spread = self.frailty_at(age, among)
         frame = pd.DataFrame({"age": age, "hazard": self.hazard(age)})

@@ -17,16 +17,10 @@ from glmort.frailty.model import CAVEAT, check_cohort
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.observation import ObservedImprovement
 from glmort.improvement.scales import HazardScale, Scale
-from glmort.tables import ImprovementScale, LifeTable
+from glmort.tables import ImprovementScale
 from glmort.tables.scale import numbered
 
 _LAST_AGE = 120
-
-
-def _span(cohort: FrailtyModel) -> tuple[float, float]:
-    """Return the youngest and oldest age that have a mean frailty: a baseline table may end."""
-    baseline = cohort.baseline
-    return cohort.origin, baseline._edges[-1] - 1 if isinstance(baseline, LifeTable) else np.inf
 
 
 class FrailtyScale(Scale):
@@ -63,7 +57,8 @@ class FrailtyScale(Scale):
         if not (isinstance(kappa, Real) and math.isfinite(kappa)):
             raise ModelError(f"kappa is {kappa!r}. Give a number, as 0.02 for 2% a year.")
         self.cohort, self.kappa, self._files = cohort, float(kappa), cohort._files
-        self.name, self.span = f"the frailty scale, kappa = {number(kappa)}", _span(cohort)
+        self.name = f"the frailty scale, kappa = {number(kappa)}"
+        self.span = cohort.origin, cohort._oldest
 
     def improvement(self, age: ArrayLike) -> Any:
         """Return the yearly improvement in the hazard over the year of age from `age`."""
@@ -195,7 +190,7 @@ def fit_frailty_scale(
     """
     check_cohort(cohort)
     frame = _observations(observed)
-    first, last = _span(cohort)
+    first, last = cohort.origin, cohort._oldest
     inside = frame["age"].between(*checked_ages(ages) or (-np.inf, np.inf))
     covered = frame["exact_age"].between(first, last + 1)
     if (inside & ~covered).any():

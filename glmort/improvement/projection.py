@@ -1,5 +1,6 @@
 """Projecting a base table to other years and to generations."""
 
+import copy
 from numbers import Real
 from typing import Any
 
@@ -140,13 +141,21 @@ class Projection:
         ages, select = self.base.q.index, self.base.select
         return int(ages[0] if select is None else min(ages[0], select.index[0])), int(ages[-1])
 
-    def _period_from(self, age: int, year: int) -> LifeTable:
-        year = _whole(year, "year")
-        return self._table(age, year, 0, f"projected to {year}")
+    def _within(self, youngest: float, oldest: float = np.inf) -> "Projection":
+        """Return the projection of these ultimate ages alone: the scale need cover no others."""
+        base, part = self.base, copy.copy(self)
+        rows = np.flatnonzero((base._edges[:-1] >= youngest) & (base._edges[:-1] <= oldest))
+        if not rows.size:
+            raise ModelError(f"The table has no such age. It has {base._description()}.")
+        edges = base._edges[rows[0] : rows[-1] + 2]
+        open_rate = base._open_rate if np.isinf(edges[-1]) else None
+        part.base = LifeTable(edges, base._q[rows], open_rate, base.name, base.fractional)
+        return part
 
     def period(self, year: int) -> LifeTable:
         """Return the table of one calendar year, with no improvement after it."""
-        return self._period_from(self._ages[0], year)
+        year = _whole(year, "year")
+        return self._table(self._ages[0], year, 0, f"projected to {year}")
 
     def generational(
         self, cohort: int | None = None, *, age: int | None = None, year: int | None = None

@@ -18,7 +18,7 @@ _FIRST_CALENDAR_YEAR = 1500
 _STEEP, _FACTOR = 0.1, 0.5
 
 
-def _refuse_factors(rates: ArrayLike) -> None:
+def _refuse_factors(rates: Any) -> None:
     if (usual := np.median(rates)) > _FACTOR:
         raise DataError(
             f"An improvement of {usual:g} would take off most of mortality every year. Give the"

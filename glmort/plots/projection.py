@@ -155,6 +155,7 @@ def improvement_surface(
     'Calendar year'
     """
     if isinstance(source, Projection):
+        source = source._within(*checked_ages(ages) or (0,))
         rates = source.improvements(years or (source.base_year + 1, source.base_year + 50))
     else:
         rates = getattr(source, "rates", source)
@@ -210,12 +211,13 @@ def projected_rates(
     """
     if not isinstance(projection, Projection):
         raise ModelError("This figure needs a projection. Make one with improvement.project.")
+    projection = projection._within(*checked_ages(ages) or (0,))
     if years is None:
         years = [] if np.size(cohorts) else projection.base_year + np.array([25, 50])
     tables = {f"Year {label(year)}": projection.period(year) for year in np.ravel(years).tolist()}
     for born in np.ravel(cohorts).tolist():
         tables[f"Born {label(born)}"] = projection.generational(born)
-    base = _between(projection.base.q, ages)
+    base = projection.base.q
     lines = [table.q.reindex(base.index) for table in tables.values()]
     ax = prepared(ax, _AGE, "Probability of dying within a year")
     ax.plot(base.where(base > 0), color=INK, linewidth=2.2, label=f"Base, {projection.base_year}")
