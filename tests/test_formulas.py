@@ -125,3 +125,15 @@ def test_awkward_names_and_labels_stay_text(portfolio):
     assert fit.deviance == pytest.approx(
         glmort.graduate(portfolio, "gompertz", formula="~ age + sex").deviance
     )
+
+
+def test_a_table_too_long_for_one_block_agrees_with_statsmodels():
+    random, size = np.random.default_rng(1), 20_000
+    data = pd.DataFrame({"age": random.integers(60, 100, size), "score": random.normal(size=size)})
+    data["exposure"] = 20.0
+    data["deaths"] = random.poisson(np.exp(0.1 * (data["age"] - 80) + 0.2 * data["score"]))
+    fit = glmort.graduate(data, "gompertz", formula="~ age + score", likelihood="poisson")
+    design = sm.add_constant(data[["age", "score"]] + [0.5, 0])
+    plain = sm.GLM(data["deaths"], design, sm.families.Poisson(), exposure=data["exposure"]).fit()
+    assert fit.deviance == pytest.approx(plain.deviance, rel=1e-10)
+    assert [*fit.params, *fit.bse] == pytest.approx([*plain.params, *plain.bse], rel=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from glmort._types import Array
-from glmort.glm.problem import of_tables
+from glmort.glm.problem import of_tables, spans
 
 _RANK_TOLERANCE = 1e-11
 
@@ -19,6 +19,8 @@ def orthogonalise(design: Array) -> tuple[Array, Array, Array]:
     if size == 0:
         return design.mT, np.empty((count, 0, 0)), np.full(count, -1)
     tall = design if cells >= size else np.pad(design, ((0, 0), (0, size - cells), (0, 0)))
+    if len(blocks := spans(cells)) > 1:  # The blocks' own triangles have the whole one's.
+        tall = np.concatenate([np.linalg.qr(design[:, rows], mode="r") for rows in blocks], axis=1)
     triangle = np.asarray(np.linalg.qr(tall, mode="r"))
     new, whole = triangle.diagonal(0, 1, 2) ** 2, np.vecdot(triangle.mT, triangle.mT)
     aliased, first = ~(new > _RANK_TOLERANCE**2 * whole), np.full(count, -1)
@@ -40,8 +42,10 @@ def runaway_cells(basis: Array, rate: Array, exposure: Array, ceiling: float) ->
         return runaway
     suspects = np.flatnonzero(extreme.any(axis=1))
     anchoring = (exposure > 0) & ~extreme
-    anchored = of_tables(basis, suspects) * anchoring[suspects, None, :]
-    products = anchored @ anchored.mT / rate.shape[1]
+    chosen, products = of_tables(basis, suspects), np.zeros(())
+    for span in spans(rate.shape[1]):
+        anchored = chosen[:, :, span] * anchoring[suspects, None, span]
+        products = products + anchored @ anchored.mT / rate.shape[1]
     loose = np.linalg.eigvalsh(products)[:, 0] < 1e-13
     for table, product in zip(suspects[loose], products[loose], strict=True):
         _, directions = linalg.eigh(product, subset_by_value=(-np.inf, 1e-13))

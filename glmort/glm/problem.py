@@ -7,7 +7,7 @@ straightens the valleys of the deviance. Coefficients on an orthogonal basis fol
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -59,6 +59,11 @@ class Evaluation(NamedTuple):
         if where is not None and np.count_nonzero(where) < len(where):
             rows, other = rows[where], other.take(where.nonzero()[0])
         self.point[rows], self.deviance[rows], self.products[rows] = other
+
+
+def spans(cells: int) -> list[slice]:
+    """Cut a long table into blocks of cells."""
+    return [slice(first, first + _BLOCK_CELLS) for first in range(0, cells, _BLOCK_CELLS)]
 
 
 def of_tables(array: Array, tables: Array) -> Array:
@@ -145,6 +150,17 @@ class Problem:
         """Return the slope of the link's parameters in their working values."""
         return of_tables(self.unit, tables) * np.cosh(point[:, : self.links])
 
+    @cached_property
+    def _parts(self) -> list["Problem"]:
+        """The same tables a block of cells at a time, over which every sum adds up."""
+        if self.rate.shape[1] <= _BLOCK_CELLS:
+            return []
+        by_cell = ("rate", "exposure", "basis", "offset")
+        return [
+            replace(self, **{name: getattr(self, name)[..., cells] for name in by_cell})
+            for cells in spans(self.rate.shape[1])
+        ]
+
     def eta(self, tables: Array, coefficients: Array) -> Array:
         """Return the linear predictor in every cell, for each row of coefficients."""
         offset = of_tables(self.offset, tables)
@@ -163,6 +179,10 @@ class Problem:
 
     def evaluate(self, tables: Array, point: Array, clipped: bool = True) -> Evaluation:
         """Evaluate each point on its table. An impossible point has infinite deviance."""
+        if self._parts:
+            states = [part.evaluate(tables, point, clipped) for part in self._parts]
+            deviances, sums = zip(*(state[1:] for state in states), strict=True)
+            return Evaluation(point, np.sum(deviances, axis=0), np.sum(sums, axis=0))
         (count, size), links = point.shape, self.links
         deviance, products = np.empty(count), np.empty((count, size + 1, size + 1))
         theta = of_tables(self.unit, tables) * np.sinh(point[:, :links])
@@ -209,6 +229,9 @@ class Problem:
     def regress(self, tables: Array, eta: Array, weight: Array) -> Array:
         """Return the coefficients whose predictor is nearest `eta`, by weighted least squares."""
         basis, target = of_tables(self.basis, tables), eta - of_tables(self.offset, tables)
-        weighted = basis * weight[:, None]
-        normal, right = weighted @ basis.mT, weighted @ target[:, :, None]
+        normal = right = np.zeros(())
+        for cells in spans(weight.shape[1]):
+            weighted = basis[:, :, cells] * weight[:, None, cells]
+            normal = normal + weighted @ basis[:, :, cells].mT
+            right = right + weighted @ target[:, cells, None]
         return solve(normal, right, self.free[self.links :])[:, :, 0]
