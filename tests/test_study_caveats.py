@@ -125,3 +125,20 @@ def test_a_fit_to_a_life_table_has_its_files_checksum(tmp_path):
     fit = glmort.frailty.fit(glmort.read_table(file)).graduation
     facts = rerun(fit, fit._solution.origin, 1).blocks[0].facts
     assert hashlib.sha256(file.read_bytes()).hexdigest() in facts["table.csv"]
+
+
+def test_columns_may_have_any_name_or_case():
+    data = years(4, seed=None)
+    past = study.trends(data.rename(columns={"year": "Cohort"}), "gompertz")
+    with pytest.raises(glmort.ModelError, match="not cohorts"):
+        past.forecast()
+    named = data.rename(columns={"year": "start"})
+    ratio = study.compare(named, "perks", formula="~ age + start").to_frame()["holdout_ratio"]
+    assert ratio["perks"] == pytest.approx(1)
+
+
+def test_errors_name_the_formula_or_argument_at_fault():
+    with pytest.raises(glmort.GlmortError, match="no fit for '~ 1'"):
+        study.anova(years(), "perks", ["~ 1", "~ age"])
+    with pytest.raises(glmort.ModelError, match="at is 'male'"):
+        study.compare(years(), "gompertz", at="male")

@@ -38,6 +38,10 @@ class Basis:
             raise ModelError(f"age is {label(age)}. Give one age to value at, below {OLDEST_AGE}.")
         if not (isinstance(interest, Real) and abs(float(interest)) < 1):
             raise ModelError(f"interest is {label(interest)}. Give a yearly rate, as 0.03 for 3%.")
+        if not isinstance(at, Mapping | None):
+            raise ModelError(
+                f"at is {at!r}. Give a value for each covariate, as {{'sex': 'male'}}."
+            )
         at = {**summary.largest_series(fit._solution), **(at or {})}
         fit.at(**at)
         return cls(float(age), float(interest), at)

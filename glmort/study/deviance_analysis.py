@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 
 from glmort._text import p_value, progress
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, FitError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.formula import read_formula
 from glmort.study.findings import Findings, Layout, Table, count, decimals, joined, tabulated
@@ -76,7 +76,10 @@ class DevianceAnalysis(Findings):
         fits = {}
         for formula in progress(formulas, "formulas"):
             # As it is written first, so that any error quotes it so.
-            fits[formula] = setup.changed(formula=formula).fit()
+            try:
+                fits[formula] = setup.changed(formula=formula).fit()
+            except FitError as error:
+                raise FitError(f"There is no fit for {formula!r}. {error}") from error
             if len(used[formula]) < len(covariates):
                 fits[formula] = setup.changed(formula=_on_cells_of(formula, covariates)).fit()
         fits = dict(sorted(fits.items(), key=lambda item: -item[1].df_resid))

@@ -50,7 +50,7 @@ def _check(trends: "Trends", approach: str, formula: str | None) -> None:
             "A forecast needs a law that is a link, such as perks, fitted to each period with no "
             "formula. Select one group of lives, and choose such a law."
         )
-    if trends.by == "cohort":
+    if trends.by.casefold() == "cohort":
         raise ModelError("A forecast runs over calendar years, not cohorts. Give data by year.")
     if len(trends._fitted) < _LEAST_PERIODS:
         raise DataError(

@@ -16,7 +16,8 @@ _USUAL_COLUMNS = ("year", "period", "cohort")
 def time_column(experience: Experience, by: Any) -> str:
     """Return the column named, or else the usual one."""
     known = experience.covariates
-    names = [name for name in _USUAL_COLUMNS if name in known][:1] if by is None else as_list(by)
+    usual = [name for time in _USUAL_COLUMNS for name in known if name.casefold() == time]
+    names = usual[:1] if by is None else as_list(by)
     if not names:
         advice = f"Name one of: {listed(known)}." if known else "Give data for several periods."
         raise DataError(f"The data have no column of years or periods. {advice}")

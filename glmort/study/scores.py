@@ -83,7 +83,7 @@ class Yardstick:
     def _band_rate(self, fit: Graduation, cell: dict[str, Any]) -> float:
         """Return the survival-weighted mean rate in a band, which is 1 / e if it is open."""
         curve = fit.at(**{name: cell[name] for name in self.covariates})
-        start, width = cell["start"], cell["width"]
+        start, width = cell["age"] + AGE_BASES[self._age_basis], cell["width"]
         if math.isinf(width):
             return 1 / tables.expectation(curve, start)
         return (1 - curve.survival(width, start)) / tables.expectation(curve, start, term=width)
@@ -91,8 +91,8 @@ class Yardstick:
     def predicted(self, setup: Setup, held: pd.DataFrame) -> pd.DataFrame:
         """Fit without the `held` cells, and score them."""
         fit = setup.without(held, self.covariates).fit()
-        held = held.assign(start=held["age"] + AGE_BASES[self._age_basis])
-        middles = held[self.covariates].assign(age=held["start"] + held["width"].clip(upper=1) / 2)
+        start = held["age"] + AGE_BASES[self._age_basis]
+        middles = held[self.covariates].assign(age=start + held["width"].clip(upper=1) / 2)
         hazard = fit.predict(middles)["hazard"].to_numpy(copy=True)
         bands = (held["width"] > 1).to_numpy()
         hazard[bands] = [self._band_rate(fit, cell) for cell in held[bands].to_dict("records")]
