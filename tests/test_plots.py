@@ -138,6 +138,14 @@ def test_the_map_puts_a_shock_at_its_age_and_year(years, ax, each):
     assert np.unravel_index(grid.argmax(), grid.shape) == (70 - 50, 2003 - 2000)
 
 
+def test_the_map_leaves_a_gap_for_a_missing_year_or_a_failed_fit(small, ax):
+    data = pd.concat(small.assign(year=year) for year in (2000, 2001, 2003, 2004))
+    data["deaths"] *= data["year"] != 2004
+    fits = glmort.graduate_each(data, "gompertz", by="year")
+    grid = plots.residual_map(fits, ax=ax).collections[0].get_array()
+    assert grid.mask.all(axis=0).tolist() == [False, False, True, False, True]
+
+
 def test_the_map_sums_over_other_covariates(portfolio, ax):
     fit = glmort.graduate(portfolio, "perks", formula="~ age + sex + period")
     actual, expected = fit.fitted.groupby(["age", "period"])[["deaths", "expected"]].sum().T.values

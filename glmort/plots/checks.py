@@ -17,7 +17,7 @@ from glmort.graduation import Graduation, Graduations
 from glmort.plots import style
 from glmort.plots.fitted import REACH, dispersion, dots, residual_name, variance_name
 from glmort.plots.style import BLUE, GREY, INK, MANY_POINTS, ORANGE, legend_above, prepared
-from glmort.plots.subjects import covariate, in_natural_order, key_label, name_ticks, one_fit
+from glmort.plots.subjects import TIMES, covariate, in_natural_order, key_label, name_ticks, one_fit
 
 _FEWEST_PAIRS = 4
 _NAMED_CELLS = 3
@@ -180,13 +180,23 @@ def _summed(fit: Graduation, by: list[str]) -> pd.DataFrame:
 
 
 def _columns(result: Graduation | Graduations, by: str | None) -> list[tuple[str, pd.DataFrame]]:
+    """Return each column's name and residuals, which a failed group or a missing year lacks."""
     if isinstance(result, Graduation):
-        sums = _summed(result, [covariate(by, result.covariates)])
-        levels = in_natural_order(sums["level"])
-        return [(label(level), sums[sums["level"] == level]) for level in levels]
-    if not result or (by is not None and [by] != result.by):
+        names = [covariate(by, result.covariates)]
+        sums = _summed(result, names)
+        keys = in_natural_order(sums["level"])
+        found = {level: sums[sums["level"] == level] for level in keys}
+    elif not result or (by is not None and [by] != result.by):
         raise ModelError("A set of fits is mapped by its fitted groups. Leave by= out.")
-    return [(key_label(key), _summed(result[key], [])) for key in result]
+    else:
+        names, keys = result.by, [key for key in result._numbers if key is not None]
+        found = {key: _summed(result[key], []) for key in result}
+    if names[0].casefold() in TIMES and len(keys) > 1 and all(isinstance(k, int) for k in keys):
+        # Closing up a gap would bend the cohorts' diagonals.
+        years = range(min(keys), max(keys) + 1, np.gcd.reduce(np.diff(keys)))
+        keys = list(years) if len(years) <= 2 * len(keys) else keys
+    blank = next(iter(found.values())).iloc[:0]
+    return [(key_label(key), found.get(key, blank)) for key in keys]
 
 
 def residual_map(
@@ -195,7 +205,7 @@ def residual_map(
     """Plot residuals as a heat map of age by year, in which cohort effects run diagonally.
 
     Red has more deaths than expected, and blue fewer. Where cells are large enough to show it,
-    a sign marks each residual beyond the 95% range.
+    a sign marks each residual beyond the 95% range. Grey has no data, or no fit.
 
     Parameters
     ----------
@@ -245,7 +255,7 @@ def residual_map(
     }
     mesh = ax.pcolormesh(np.arange(len(columns) + 1) - 0.5, edges, grid, **look)
     ax.figure.colorbar(mesh, ax=ax, extend="both", label=name)
-    name_ticks(ax, "x", [text for text, _ in columns], 8)
+    name_ticks(ax, "x", [text for text, _ in columns], 7)
     if len(cells) <= MANY_POINTS:
         for sign, marker, words in ((1, "+", "Above"), (-1, "_", "Below")):
             far = cells[sign * cells["residuals"] > REACH]

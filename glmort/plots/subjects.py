@@ -16,7 +16,7 @@ from glmort.graduation import Graduation, Graduations
 from glmort.plots.style import PALETTE, SEQUENTIAL, legend_above, line_style, point_style
 from glmort.tables import LifeTable
 
-_TIMES = ("year", "period", "cohort")
+TIMES = ("year", "period", "cohort")
 _KEY_TICKS = 6
 
 
@@ -66,7 +66,7 @@ def covariate(name: str | None, known: Sequence[str]) -> str:
             "This figure needs a covariate such as the year. Use graduate_each, or a formula."
         )
     if name is None:
-        name = next((each for each in known if each.casefold() in _TIMES), None)
+        name = next((each for each in known if each.casefold() in TIMES), None)
         name = name or (known[0] if len(known) == 1 else None)
     if name is None or name not in known:
         raise ModelError(f"Give by=, and choose from: {listed(known)}.")

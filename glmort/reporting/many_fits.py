@@ -128,7 +128,10 @@ def overview_figures(fits: Graduations, groups: list[Group]) -> Figures:
     """Return every group's curve and residuals, in one figure each."""
     if not 1 < len(fits) == len(groups):
         return Figures([])
-    red = "Red has more deaths than expected. A stripe is a fault that the groups share."
+    red = (
+        "Red has more deaths than expected; grey has no data or no fit. A stripe is a fault that"
+        " the groups share."
+    )
     images = [image("Residuals of every group", plots.residual_map, fits, caption=red, size=TALL)]
     if not fits._model.covariates:
         images.insert(0, image("The fitted curves", plots.curves, fits, size=TALL))

@@ -86,13 +86,14 @@ def tables(result: "Comparison") -> list[Table]:
     """Return the criteria, the predictions, and both kinds of test."""
     frame = result.to_frame().reset_index()
     model: Layout = {"model": ("Model", None)}
+    # The deciding column comes first, where a phone shows it without scrolling.
     criteria: Layout = {
+        "behind": ("Behind", decimals(1)),
         "parameters": ("Parameters", count),
         "deviance": ("Deviance", decimals(2)),
         "aic": ("AIC", decimals(1)),
         "bic": ("BIC", decimals(1)),
         "qaic": ("Quasi-AIC", decimals(1)),
-        "behind": ("Behind", decimals(1)),
         "status": ("Status", None),
     }
     held: Layout = {
@@ -102,11 +103,11 @@ def tables(result: "Comparison") -> list[Table]:
     ratios: Layout = {
         "simpler": ("Simpler", None),
         "larger": ("Larger", None),
+        "p_value": ("p-value", p_value),
         "fall": ("Fall in deviance", decimals(2)),
         "df": ("df", count),
         "on_boundary": ("On a bound", count),
         "statistic": ("Statistic", decimals(2)),
-        "p_value": ("p-value", p_value),
     }
     fitted, holding = frame[frame["status"] != "failed"], len(result._held) > 0
     found = [
