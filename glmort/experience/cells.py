@@ -19,7 +19,9 @@ _MARGINS = {"all", "(all)", "both", "both sexes", "persons", "total", "totals"}
 _LEFT_OUT = {
     "outside_ages": "outside the fitted ages",
     "partly_outside_ages": "for a band only partly inside the fitted ages",
-    "open_group": "for the open age group {ages} (graduate fits it with open_group=True or --open-group)",
+    "open_group": (
+        "for the open age group {ages} (graduate fits it with open_group=True or --open-group)"
+    ),
     "empty": "with no exposure and no deaths (age {ages})",
 }
 
