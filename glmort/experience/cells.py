@@ -101,11 +101,13 @@ def _row_faults(columns: Columns, rows: _Rows, rule: CellRule, exposure: Array) 
     faults = {
         "the count of deaths is missing": np.isnan(deaths),
         "the exposure is missing": np.isnan(given),
-        "a count is negative or infinite": (np.minimum(deaths, given) < 0)
-        | np.isinf(np.maximum(deaths, given)),
+        "a count is negative or infinite": (
+            (np.minimum(deaths, given) < 0) | np.isinf(np.maximum(deaths, given))
+        ),
         "there are deaths but no exposure": given == 0,
-        "there are more deaths than lives, which a binomial likelihood cannot have": rule.binomial
-        & (deaths > exposure),
+        "there are more deaths than lives, which a binomial likelihood cannot have": (
+            rule.binomial & (deaths > exposure)
+        ),
         "initial exposure less half the deaths leaves no central exposure": exposure <= 0,
     }
     return faults | {

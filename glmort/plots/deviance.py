@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,19 @@ def _mark_largest_rate(ax: Axes, result: Profile, kappa: Array) -> None:
         ax.axvline(limit, color=INK, linestyle=":", linewidth=1, label="Largest crude rate")
 
 
+def _under_cut(values: Array, excess: Array, low: float, high: float) -> Array:
+    """Split an interval about any hump that rises above the cut between two minima."""
+    order = np.argsort(values)
+    values, excess = values[order], excess[order]
+    under = np.flatnonzero((values >= low) & (values <= high) & (excess <= 0))
+    edges = [low]
+    for before, after in pairwise(under):
+        if (excess[before:after] > 0).any():
+            for pair in ([before, before + 1], [after, after - 1]):
+                edges.append(np.interp(0, excess[pair], values[pair]))
+    return np.reshape([*edges, high], (-1, 2))
+
+
 def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | None) -> Axes:
     ax = prepared(ax, _title(parameter), result._criterion)
     values, deviance = (result.curve[name].to_numpy() for name in (parameter.name, "deviance"))
@@ -85,7 +99,9 @@ def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | No
         if np.isinf(ends).any():
             ax.set_xlabel(f"{ax.get_xlabel()} (the interval runs on to \u221e)", parse_math=False)
         ends = ends.clip(values.min(), values.max())
-        ax.axvspan(*ends, color=BLUE, alpha=0.1, linewidth=0, label="Interval")
+        for number, span in enumerate(_under_cut(values, deviance - result.cut, *np.sort(ends))):
+            name = None if number else "Interval"
+            ax.axvspan(*span, color=BLUE, alpha=0.1, linewidth=0, label=name)
     if parameter.reciprocal == "a":
         _mark_largest_rate(ax, result, values)
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -154,7 +154,7 @@ def profiles(groups: list[Group], most: int) -> Section:
     """Return a small profile for each group or, past `most`, for those that fit worst."""
     key = (
         "The dot is the estimate, the dashed line the 95% cut, and the shading the interval. "
-        "A dotted line marks the largest crude rate."
+        "Any dotted line marks the largest crude rate."
     )
     if not groups[0].fit._solution.model.free_links:
         key, groups = "This model estimates no link parameter, so it has no profile.", []

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 APPROACHES = ("time_series", "formula")
 _USUAL_YEARS, _MOST_YEARS = 20, 150
 _LEAST_PERIODS, _FEW_PERIODS = 4, 10
-_MUCH_NOISE = 0.5
+_MUCH_NOISE = 1 / 3
 _SIMULATIONS = (100, 20_000)
 ALONG_COHORT = "cohort_"
 
@@ -243,7 +243,7 @@ class Forecast(Findings):
             yield f"The forecast rests on only {count} periods, so its trend and limits are rough."
         if self._noise_share() > _MUCH_NOISE:
             yield (
-                "Most of the movement between periods is sampling noise, which the fans take for "
+                "Much of the movement between periods is sampling noise, which the fans take for "
                 "real change, so they are too wide. Pool the years into longer periods."
             )
         fitted = self.ages[self.ages <= self._fitted_ages[1]]
