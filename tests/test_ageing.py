@@ -213,3 +213,12 @@ def build(**changes):
 def test_bad_input(call, message):
     with pytest.raises(glmort.ModelError, match=message):
         call()
+
+
+@pytest.mark.parametrize("variance", [0.01, 0.5])
+def test_a_time_change_is_right_for_nearly_equal_and_very_fast_states(variance):
+    chain = AgeingModel(rate=1.5, alpha=1e-18, beta=1.2, gamma=1e-3, states=50)
+    clock = stats.gamma(20.3 / variance, scale=variance)
+    times = np.linspace(*clock.ppf([1e-12, 1 - 1e-12]), 201)
+    expected = integrate.trapezoid(chain.survival(times) * clock.pdf(times), times)
+    assert GammaTimeChange(chain, variance).survival(20.3) == pytest.approx(expected, rel=1e-9)

@@ -160,3 +160,17 @@ def test_a_state_that_nobody_leaves():
 def test_bad_input(call, message):
     with pytest.raises(glmort.ModelError, match=message):
         call()
+
+
+def test_years_within_a_term_are_right_beside_very_fast_states():
+    # The first states' rates differ only in their last digits, and the last ones are huge.
+    chain = PhaseType(np.full(39, 1.5), 1e-3 + 1e-18 * np.exp(1.8 * np.arange(40)))
+    alive = integrate.quad(chain.survival, 0, 20)[0]
+    assert chain.time_in_states(term=20).sum() == pytest.approx(alive, rel=1e-9)
+    assert_allclose(chain.time_in_states(term=500), chain.time_in_states(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [-1, 1.5, "a"])
+def test_a_bad_seed_is_explained(seed):
+    with pytest.raises(glmort.ModelError, match="seed is"):
+        PhaseType([0.1], [0.01, 0.2]).simulate(3, seed=seed)

@@ -12,7 +12,7 @@ from glmort._text import Text, columns, counted, listed, number, paragraphs, wra
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import occupancy
-from glmort.markov.checks import whole
+from glmort.markov.checks import seeded, whole
 from glmort.tables.interest import Discount, Interest
 
 if TYPE_CHECKING:
@@ -207,9 +207,7 @@ def draw(model: "HealthModel", paths: int, seed: Any) -> HealthSimulation:
     )
     if years < 1:
         raise ModelError(f"The cohort is closed at age {model.omega:g}, too soon to simulate it.")
-    random = np.random.default_rng(
-        seed if seed is None or hasattr(seed, "random") else whole(seed, "seed", 0)
-    )
+    random = seeded(seed)
     shared = model.population.simulate(years, paths, steps_a_year=_STEPS_A_YEAR, seed=random)
     death = np.empty((paths, years * _STEPS_A_YEAR, len(model.states)))
     negative = np.empty(death.shape, dtype=bool)

@@ -9,50 +9,47 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.quadrature import LAST_AGE, nodes_in
 from glmort.markov import steps
-from glmort.markov.flows import Steady, Varying
+from glmort.markov.flows import Doubling, Steady, Varying
 from glmort.markov.steps import Lives
 
 #: Below this variance, the quadrature for rates that vary would need too many panels.
 LEAST_VARIANCE = 1e-4
 _LOG_FEW, _LOG_GONE = -50.0, -120.0
 _DIFFERENCE = 1e-4
+_TAYLOR_TERMS = 19
 
 
-class ClosedForm:
-    """Constant rates. The expectation is again a chain, with generator -log(I - v L) / v."""
+class ClosedForm(Doubling):
+    """Constant rates. The expectation is again a chain, with generator -log(I - v L) / v.
+
+    scipy's ``expm`` is not used on it: that can be far out where states have nearly equal rates.
+    """
 
     def __init__(self, flow: Steady, variance: float) -> None:
-        self.age, self.initial = flow.age, flow.initial
         plain, identity = steps.generator(flow.onward, flow.death), np.eye(len(flow.initial))
+        with_deaths = np.column_stack([plain, flow.death])
         # This integral is the logarithm, and loses nothing as the variance nears 0.
-        self._generator = integrate.quad_vec(
-            lambda s: linalg.solve_triangular(identity - s * variance * plain, plain),
+        rates = integrate.quad_vec(
+            lambda s: linalg.solve_triangular(identity - s * variance * plain, with_deaths),
             0,
             1,
             epsrel=1e-13,
         )[0]
-        self._year = linalg.expm(self._generator)
+        self._generator, self._death = rates[:, :-1], rates[:, -1]
+        super().__init__(flow.initial, flow.age, np.abs(self._generator.diagonal()).max())
 
-    def at(self, ages: Array) -> Lives:
-        """Return the expected lives at each of some ages."""
-        if ages.max() > LAST_AGE:
-            raise ModelError(f"A time-changed chain is followed only to age {LAST_AGE:g}.")
-        years, parts = np.divmod(ages - self.age, 1)
-        shares, log_alive = [self.initial], [0.0]
-        for _ in range(int(years.max())):
-            alive = shares[-1] @ self._year
-            shares.append(alive / alive.sum())
-            log_alive.append(log_alive[-1] + math.log(alive.sum()))
-        rows = years.astype(int)
-        alive, parts = np.array(shares)[rows], parts.round(13)
-        for part in np.unique(parts[parts > 0]):
-            alive[parts == part] = alive[parts == part] @ linalg.expm(part * self._generator)
-        total = alive.sum(axis=1)
-        return Lives(alive / total[:, None], np.array(log_alive)[rows] + np.log(total))
+    def _short(self, shares: Array, span: Array) -> Lives:
+        term, total, lived = shares, shares.copy(), span * shares
+        for order in range(1, _TAYLOR_TERMS):
+            term = term @ self._generator * (span / order)
+            total += term
+            lived += term * (span / (order + 1))
+        total = total.clip(min=0)
+        return Lives(total / total.sum(axis=1, keepdims=True), np.log1p(-lived @ self._death))
 
     def hazard(self, ages: Array, lives: Lives) -> Array:
         """Return the hazard of the expected survival."""
-        return -lives.shares @ self._generator.sum(axis=1)
+        return lives.shares @ self._death
 
 
 class Quadrature:

@@ -29,29 +29,20 @@ class Pieces(NamedTuple):
     death: Array
 
 
-class Steady:
+class Doubling:
     """Lives at constant rates. Any span is a sum of doubled steps, and a short remainder."""
 
-    def __init__(self, onward: Array, death: Array, initial: Array, age: float) -> None:
-        self.onward, self.death, self.initial, self.age = onward, death, initial, age
-        self._unit = 0.5 ** steps.halvings(steps.fastest(onward, death))
+    def __init__(self, initial: Array, age: float, fastest: float) -> None:
+        self.initial, self.age = initial, age
+        self._unit = 0.5 ** steps.halvings(fastest)
         self._doubled: tuple[Lives, ...] = ()
 
-    def restarted(self, initial: Array, age: float) -> "Steady":
-        """Return the same chain from other shares at another age."""
-        other = Steady(self.onward, self.death, initial, age)
-        other._doubled = self._doubled
-        return other
-
-    def rates(self, ages: Array) -> tuple[Array, Array]:
-        """Return the onward and death rates at each age."""
-        shape = (*ages.shape, len(self.death))
-        return np.broadcast_to(self.onward, shape), np.broadcast_to(self.death, shape)
+    def _short(self, shares: Array, span: Array) -> Lives:
+        """Carry each row of shares over its span, which is at most one unit."""
+        raise NotImplementedError
 
     def _matrices(self, count: int) -> tuple[Lives, ...]:
-        known = self._doubled or (
-            steps.transition(self.onward * self._unit, self.death * self._unit),
-        )
+        known = self._doubled or (self._short(np.eye(len(self.initial)), np.array([self._unit])),)
         while len(known) < count:
             known = (*known, steps.follow(known[-1], known[-1]))
         self._doubled = known
@@ -77,7 +68,30 @@ class Steady:
         lives = self._after(units)
         if not rest.any():
             return lives
-        return steps.advance(lives, rest[:, None] * self.onward, rest[:, None] * self.death)
+        shares, gained = self._short(lives.shares, rest[:, None])
+        return Lives(shares, lives.log_alive + gained)
+
+
+class Steady(Doubling):
+    """A chain with constant rates."""
+
+    def __init__(self, onward: Array, death: Array, initial: Array, age: float) -> None:
+        super().__init__(initial, age, steps.fastest(onward, death))
+        self.onward, self.death = onward, death
+
+    def _short(self, shares: Array, span: Array) -> Lives:
+        return steps.short_step(shares, span * self.onward, span * self.death)
+
+    def restarted(self, initial: Array, age: float) -> "Steady":
+        """Return the same chain from other shares at another age."""
+        other = Steady(self.onward, self.death, initial, age)
+        other._doubled = self._doubled
+        return other
+
+    def rates(self, ages: Array) -> tuple[Array, Array]:
+        """Return the onward and death rates at each age."""
+        shape = (*ages.shape, len(self.death))
+        return np.broadcast_to(self.onward, shape), np.broadcast_to(self.death, shape)
 
     def pieces(self, until: float) -> Pieces:
         """Return the one piece up to an age."""

@@ -13,7 +13,7 @@ from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import steps
-from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
+from glmort.markov.checks import as_numbers, paired_rates, real, seeded, shares_of, whole
 from glmort.markov.flows import Steady, Varying
 from glmort.markov.paths import Paths, draw_paths, state_index
 from glmort.markov.population import Population
@@ -60,7 +60,7 @@ class StateModel(Population):
         pieces = flow.pieces(math.inf)
         if (pieces.death < 0).any():
             raise ModelError("A death rate is negative, so no life can be drawn from this chain.")
-        return draw_paths(pieces, flow.initial, whole(size, "size", 1), np.random.default_rng(seed))
+        return draw_paths(pieces, flow.initial, whole(size, "size", 1), seeded(seed))
 
 
 @dataclass(frozen=True, eq=False)

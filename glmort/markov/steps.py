@@ -102,7 +102,16 @@ def years_lived(onward: Array, death: Array, span: Array) -> Array:
     """Return the years lived in each state (columns) from each state (rows), over each span."""
     from scipy.linalg import expm
 
-    size = death.shape[-1]
+    # Over a long step, scipy's exponential can be far out where states have nearly equal rates.
+    size, span = death.shape[-1], span[..., None]
+    doublings = halvings(fastest(onward * span, death * span))
+    span = span * 0.5**doublings
     block = np.zeros((*death.shape[:-1], 2 * size, 2 * size))
-    block[..., :size, :size], block[..., :size, size:] = generator(onward, death), np.eye(size)
-    return expm(block * span[..., None, None])[..., :size, size:].clip(min=0)
+    block[..., :size, :size] = generator(onward * span, death * span)
+    block[..., :size, size:] = np.eye(size)
+    lived = expm(block)[..., :size, size:].clip(min=0) * span[..., None]
+    matrix = transition(onward * span, death * span)
+    for _ in range(doublings):
+        lived = lived + np.exp(matrix.log_alive)[..., None] * (matrix.shares @ lived)
+        matrix = follow(matrix, matrix)
+    return lived

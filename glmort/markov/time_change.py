@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort.errors import ModelError
-from glmort.markov.checks import real, whole
+from glmort.markov.checks import real, seeded, whole
 from glmort.markov.clocks import LEAST_VARIANCE, ClosedForm, Quadrature
 from glmort.markov.flows import Steady
 from glmort.markov.phase_type import StateModel
@@ -100,7 +100,7 @@ class GammaTimeChange(Population):
         shape = whole(size, "size", 1), whole(years, "years", 1, 1000) * int(steps_a_year)
         ticks = np.full(shape, step)
         if self.variance:
-            ticks = np.random.default_rng(seed).gamma(ticks / self.variance, self.variance)
+            ticks = seeded(seed).gamma(ticks / self.variance, self.variance)
         clocks = np.pad(ticks.cumsum(axis=1), ((0, 0), (1, 0)))
         ages = self.chain._flow.age + np.arange(shape[1] + 1) / steps_a_year
         alive = pd.DataFrame(self.chain.survival(clocks), columns=pd.Index(ages, name="age"))
