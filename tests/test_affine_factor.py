@@ -84,3 +84,18 @@ def test_one_step_has_the_exact_variance():
 def test_bad_parameters_are_refused(bad):
     with pytest.raises(glmort.ModelError, match="finite number"):
         AffineFactor(*bad)
+
+
+def test_lives_are_valued_up_to_a_turn_that_few_reach():
+    factor = AffineFactor(0.003, 0.0937, 3.6e-4, start_age=50)
+    years = np.arange(math.ceil(factor.turning_age - 65))
+    expected = np.exp(-factor.cumulative_hazard(years, 65)) @ 1.03**-years
+    with pytest.warns(RuntimeWarning, match="cutting off 0.0016"):
+        assert glmort.annuity(factor, 65, 0.03) == pytest.approx(expected)
+    assert 1 < glmort.annuity(FACTOR, 65, 0.03) < 2
+
+
+@pytest.mark.filterwarnings("ignore:From age 41.7")
+def test_lifetimes_are_refused_if_many_reach_the_turn():
+    with pytest.raises(glmort.ModelError, match=r"9\.5% of the cohort"):
+        glmort.tables.simulate_lifetimes(AffineFactor(0.01, 0.09, 2e-3), 100, seed=1)

@@ -17,11 +17,9 @@ from glmort.health.transitions import Transitions
 from glmort.laws.base import term_and_age
 from glmort.laws.quadrature import nodes_in
 from glmort.markov import PhaseType, occupancy
-from glmort.markov.affine import AffineFactor
+from glmort.markov.affine import MOST_CUT_OFF, AffineFactor
 from glmort.markov.checks import as_numbers, real
 
-#: The largest share of lives that may be cut off where survival would start to rise.
-_MOST_CUT_OFF = 0.01
 _SLOPE_STEP = 1e-4
 
 
@@ -147,7 +145,7 @@ class Cohort:
         if self.omega < self.last_age and ages.size:
             age = ages.max()
             left = math.exp(-np.diff(self._risk(np.array([age, self.omega])))[0])
-            if left > _MOST_CUT_OFF:
+            if left > MOST_CUT_OFF:
                 raise ModelError(
                     f"Survival would rise from age {self.omega:g}, which {left:.1%} of lives aged"
                     f" {age:g} reach, because Gaussian intensities go negative. Close the model"

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import growth, term_and_age
-from glmort.markov.checks import real, whole
+from glmort.markov.checks import as_numbers, real, seeded, whole
 
-#: Survival below this is nobody.
-_EXTINCT = 1e-12
+#: The largest share of lives that may be cut off where survival would start to rise.
+MOST_CUT_OFF = 0.01
+#: Cutting off a share below this needs no warning.
+_EXTINCT = 1e-5
 #: The most values that one simulation may hold.
 _MOST_DRAWS = 50_000_000
 # The Taylor coefficients of ((e^2u - 1) / 2 - 2 (e^u - 1) + u) / u^3.
@@ -65,8 +67,9 @@ class AffineFactor:
     """A random force of mortality with dX = alpha X dt + sigma dW, as a `Survival`.
 
     The intensity is Gaussian, so it can go negative, and expected survival rises again from
-    `turning_age`. Asking for `survival` or `hazard` beyond that age gives the formula's value
-    with a warning; but if the cohort has died out by then, survival stays at 0.
+    `turning_age`. If under 1% of the cohort gets there, `survival` ends there, so that lives can
+    be valued; it warns if that cuts off over 1 in 100,000. Otherwise it gives the formula's value
+    with a warning, until that passes 1. `cumulative_hazard` always gives the formula's value.
 
     Parameters
     ----------
@@ -114,7 +117,7 @@ class AffineFactor:
         return self.start_age + 2 * half
 
     def _elapsed(self, age: ArrayLike | None) -> Array:
-        ages = np.asarray(self.start_age if age is None else age, dtype=float)
+        ages = as_numbers(self.start_age if age is None else age, "age")
         if (ages < self.start_age).any():
             raise ModelError(
                 f"This factor starts at age {self.start_age:g}, and says nothing of age"
@@ -129,30 +132,34 @@ class AffineFactor:
                 return mean
             return mean - self.sigma**2 * integral_variance(self.alpha, elapsed) / 2
 
-    def _warn_if_turned(self, elapsed: Array) -> None:
-        if (elapsed + self.start_age > self.turning_age).any():
-            warnings.warn(
-                f"From age {self.turning_age:.1f} this factor's hazard is negative and its survival"
-                " rises, because a Gaussian intensity can go below 0. Keep to younger ages.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+    def _warn_of_turn(self, outcome: str) -> None:
+        warnings.warn(
+            f"From age {self.turning_age:.1f} this factor's hazard is negative and its survival"
+            f" rises, because a Gaussian intensity can go below 0. {outcome}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
+    @np.errstate(over="ignore")
     def mean(self, age: ArrayLike) -> Any:
         """Return the mean of the intensity at `age`."""
         return (self.start * np.exp(self.alpha * self._elapsed(age)))[()]
 
+    @np.errstate(over="ignore")
     def variance(self, age: ArrayLike) -> Any:
         """Return the variance of the intensity at `age`."""
         return (self.sigma**2 * growth(2 * self.alpha, self._elapsed(age)))[()]
 
+    @np.errstate(over="ignore", invalid="ignore")
     def forward_force(self, age: ArrayLike) -> Any:
         """Return the slope of minus log survival at `age`, whatever its sign."""
-        return self.mean(age) - (self.sigma * growth(self.alpha, self._elapsed(age))) ** 2 / 2
+        spread = self.sigma * growth(self.alpha, self._elapsed(age)) if self.sigma else 0
+        return self.mean(age) - spread**2 / 2
 
     def hazard(self, age: ArrayLike) -> Any:
         """Return the force of mortality of those alive at exact `age`."""
-        self._warn_if_turned(self._elapsed(age))
+        if (self._elapsed(age) + self.start_age > self.turning_age).any():
+            self._warn_of_turn("Keep to younger ages.")
         return self.forward_force(age)
 
     def cumulative_hazard(self, t: ArrayLike, age: ArrayLike | None = None) -> Any:
@@ -172,11 +179,21 @@ class AffineFactor:
         """Return the chance that a life of exact `age`, by default the first, lives `t` years."""
         term, elapsed = term_and_age(t, self._elapsed(age))
         risk, end = self.cumulative_hazard(t, age), elapsed + term
-        if math.isfinite(turn := self.turning_age - self.start_age):
-            to_turn = self._risk(np.maximum(elapsed, turn)) - self._risk(elapsed)
-            died_out = (end > turn) & (to_turn > -math.log(_EXTINCT))
-            risk = np.where(died_out, np.inf, risk)
-            self._warn_if_turned(end[~died_out])
+        turn = np.array(self.turning_age - self.start_age)
+        if (beyond := (end > turn) & (term > 0)).any():
+            if self._risk(turn) > -math.log(MOST_CUT_OFF):
+                oldest = np.minimum(elapsed[beyond].max(), turn)
+                if (left := math.exp(self._risk(oldest) - self._risk(turn))) > _EXTINCT:
+                    self._warn_of_turn(f"Survival ends there, cutting off {left:.2g} of the lives.")
+                risk = np.where(beyond, np.inf, risk)
+            elif self.start > 0 and not (self._risk(end[beyond]) >= 0).all():
+                raise ModelError(
+                    f"This factor's survival rises from age {self.turning_age:.1f}, when"
+                    f" {math.exp(-self._risk(turn)):.1%} of the cohort is alive, and then passes 1."
+                    " Keep to younger ages, give a term, or lower sigma."
+                )
+            else:
+                self._warn_of_turn("Keep to younger ages.")
         with np.errstate(over="ignore"):
             return np.exp(-risk)[()]
 
@@ -211,7 +228,7 @@ class AffineFactor:
         if count * paths > _MOST_DRAWS:
             raise ModelError(f"That is over {_MOST_DRAWS:,} steps in all. Ask for fewer paths.")
         times = np.append(np.arange(count) / steps_a_year, years)
-        random = np.random.default_rng(seed)
+        random = seeded(seed)
         intensity, integral = np.full((count + 1, paths), self.start), np.zeros((count + 1, paths))
         for index, step in enumerate(np.diff(times)):
             loading, spread = growth(self.alpha, step), math.sqrt(growth(2 * self.alpha, step))
