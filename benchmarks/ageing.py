@@ -1,12 +1,10 @@
 """`fit_ageing` beside `least_squares` over a dense matrix exponential, from the same start.
 
-Run ``OMP_NUM_THREADS=1 python benchmarks/ageing.py``. It fits the four Australian cohorts of Su and
-Sherris if the HMD files are in ``$GLMORT_SHARED/data/hmd``, and simulated cohorts otherwise.
+Run ``python benchmarks/ageing.py``. It fits the four Australian cohorts of Su and Sherris
+if the HMD files are in ``$GLMORT_SHARED/data/hmd``, and simulated cohorts otherwise.
 """
 
-import os
-import time
-from pathlib import Path
+from measuring import SHARED, seconds  # isort: skip
 
 import numpy as np
 import pandas as pd
@@ -28,8 +26,7 @@ def start_for(background):
 
 def cohorts():
     """Yield each cohort's name, its cells, and its ranges of background rates."""
-    folder = Path(os.environ.get("GLMORT_SHARED", Path(__file__).parents[2] / "shared"))
-    files = [folder / "data" / "hmd" / f"AUS.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")]
+    files = [SHARED / "data" / "hmd" / f"AUS.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")]
     if all(file.exists() for file in files):
         australia = glmort.read(*files).select(year=(1921, 2007)).to_cohorts()
         for sex, background in HUMPS.items():
@@ -69,23 +66,17 @@ def dense_errors(cells, background):
     return errors
 
 
-def timed(work):
-    """Return a result, and the least processor time of a few runs."""
-    seconds = []
-    for _ in range(REPEATS):
-        began = time.process_time()
-        result = work()
-        seconds.append(time.process_time() - began)
-    return result, min(seconds)
-
-
 def compare(name, cells, background):
     start, errors = start_for(background), dense_errors(cells, background)
-    fit, ours = timed(lambda: markov.fit_ageing(cells, background=background, start=start))
+    ours, fit = seconds(
+        lambda: markov.fit_ageing(cells, background=background, start=start), REPEATS
+    )
     ends = fit.to_frame()[["lower_bound", "upper_bound"]].to_numpy().T
     # Scaling by the Jacobian is the baseline's best setting; its tolerances are scipy's own.
     first = list(start.params.values())
-    plain, theirs = timed(lambda: optimize.least_squares(errors, first, bounds=ends, x_scale="jac"))
+    theirs, plain = seconds(
+        lambda: optimize.least_squares(errors, first, bounds=ends, x_scale="jac"), REPEATS
+    )
     loss = np.sum(errors(fit.params.to_numpy()) ** 2)
     if loss > 2 * plain.cost * (1 + 1e-6):
         raise SystemExit(

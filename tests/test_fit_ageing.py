@@ -255,3 +255,25 @@ def test_bad_options(options, message):
 def test_no_deaths():
     with pytest.raises(glmort.FitError, match="no deaths"):
         fit_ageing(noisy(1).assign(deaths=0))
+
+
+def test_mortality_too_steep_for_the_rate_ends_on_a_stated_bound():
+    ages = np.arange(40, 105)
+    rate = glmort.laws.Gompertz(beta=5e-8, p=0.17).hazard(ages + 0.5).clip(max=1.5)
+    data = pd.DataFrame({"age": ages, "deaths": 1e4 * rate, "exposure": 1e4})
+    fit = fit_ageing(data, states=110, fixed={"rate": 1})
+    assert "beta" in fit.at_bounds
+    assert fit.params["beta"] == 0.5
+    assert any(note.startswith("Beta stopped") for note in fit.notes)
+    crude = tables.expectation(tables.LifeTable.from_experience(data), 65, term=40)
+    assert tables.expectation(fit, 65, term=40) < 0.98 * crude
+    assert any(f"years of life and the crude rates {crude:.1f}" in note for note in fit.notes)
+
+
+def test_states_that_nobody_reaches_do_not_change_the_rates():
+    model = AgeingModel(rate=1.5, alpha=1e-12, beta=0.5, gamma=1e-3, states=150)
+    ages = np.arange(80)
+    data = observe(pd.DataFrame({"age": ages, "deaths": 1, "exposure": 100}), None)
+    objective = Objective(data, model._layout, "poisson")
+    rates = objective.rates(np.array(list(model.params.values())))[0]
+    assert_allclose(rates, model.cumulative_hazard(1, ages), rtol=1e-7)

@@ -6,6 +6,8 @@ each such state. So survival's derivative in e_i is -y_i, where y_i' = T_i - e_i
 extra block of the step matrix gives the derivatives for all the states at once.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
@@ -16,26 +18,36 @@ from glmort.markov import steps
 _POWERS = np.arange(18)
 _EXPONENTIAL = 1 / special.factorial(_POWERS)
 _CONVOLUTION = 1 / special.factorial(_POWERS[:, None] + _POWERS + 1)
+_AT_LEAST = np.tri(len(_POWERS)).T
+
+
+@lru_cache(maxsize=16)
+def _band(size: int) -> tuple[Array, Array, Array]:
+    """Return the state after each number of moves (rows) from each start, within the chain.
+
+    Also return which of those exist, and where they lie in a flattened matrix.
+    """
+    reached = _POWERS[:, None] + np.arange(size)
+    inside = reached < size
+    return np.minimum(reached, size - 1), inside, (size * np.arange(size) + reached)[inside]
 
 
 def _short_step(onward: Array, leaving: Array) -> tuple[Array, Array]:
     """Sum the Taylor series on the band of states that it reaches, indexed by moves and start."""
     size = len(leaving)
-    reached = _POWERS[:, None] + np.arange(size)
-    inside, states = reached < size, np.minimum(reached, size - 1)
+    states, inside, band = _band(size)
     staying, moving = -leaving[states], onward[states]
-    powers = np.zeros((len(_POWERS), *reached.shape))
+    powers = np.zeros((len(_POWERS), *states.shape))
     powers[0, 0] = 1
-    for order in _POWERS[1:]:
+    for order in range(1, len(_POWERS)):
         last = powers[order - 1, :order]
-        powers[order, :order] = last * staying[:order]
+        np.multiply(last, staying[:order], out=powers[order, :order])
         powers[order, 1 : order + 1] += last * moving[:order]
-    beyond = np.tri(len(_POWERS)).T @ powers
+    beyond = _AT_LEAST @ powers
     decays = _CONVOLUTION @ np.vander(-leaving, len(_POWERS), increasing=True).T
-    band = np.nonzero(inside)[1], reached[inside]
     moves, lost = np.zeros((size, size)), np.tril(beyond[:, 0].T @ decays)
-    moves[band] = np.tensordot(_EXPONENTIAL, powers, 1)[inside]
-    lost[band] = np.einsum("pms,pms->ms", beyond, decays[:, states])[inside]
+    moves.ravel()[band] = (_EXPONENTIAL @ powers.reshape(len(_POWERS), -1))[inside.ravel()]
+    lost.ravel()[band] = np.einsum("pms,pms->ms", beyond, decays[:, states])[inside]
     return moves, lost
 
 

@@ -6,6 +6,7 @@ curvature cures that, and scipy's solvers do not have it.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from glmort._types import Array
 
 Residuals = Callable[[Array], tuple[Array, Array]]
 
-_TOLERANCE = 1e-9
-_MOST_DAMPING = 1e12
+_TOLERANCE = 1e-7
+_MOST_DAMPING, _ROUNDING = 1e12, 1e-13
 
 
 class Descent(NamedTuple):
@@ -31,7 +32,17 @@ class Descent(NamedTuple):
 def _step(curvature: Array, gradient: Array, damping: float, low: Array, high: Array) -> Array:
     """Minimise a damped quadratic within a box."""
     sizes, axes = np.linalg.eigh(curvature)
-    root = np.sqrt(np.abs(sizes) + damping)
+    sizes = np.abs(sizes) + damping
+    # Most steps keep to the bounds that the gradient presses on, and meet no others.
+    damped = (axes * sizes) @ axes.T
+    free = np.where(gradient > 0, low, high) != 0
+    step = np.zeros_like(gradient)
+    with suppress(np.linalg.LinAlgError):
+        step[free] = np.linalg.solve(damped[free][:, free], -gradient[free])
+        pressed = (gradient + damped @ step) * gradient >= 0
+        if ((low <= step) & (step <= high) & (free | pressed)).all():
+            return step
+    root = np.sqrt(sizes)
     matrix, target = root[:, None] * axes.T, -(gradient @ axes) / root
     return lsq_linear(matrix, target, (low, high), "bvls", tol=1e-14).x
 
@@ -61,13 +72,15 @@ def descend(residuals: Residuals, point: Array, low: Array, high: Array, most: i
         if loss == 0:
             return Descent(point, loss, True, count - 1)
         # The floor stops a coordinate that has next to no effect from taking huge steps.
-        scale = np.maximum(scale, np.linalg.norm(slopes, axis=0).clip(min=np.sqrt(loss) / 10))
+        scale = np.maximum(scale, np.linalg.norm(slopes, axis=0).clip(min=np.sqrt(loss) / 2))
         gradient, plain = slopes.T @ errors, slopes.T @ slopes
         curvature = plain + missing * use_missing
         unit = np.sqrt(loss) / scale
         room = (low - point) / unit, (high - point) / unit
         move = _step(curvature / np.outer(scale, scale), gradient * unit / loss, damping, *room)
-        trial = np.where(move <= room[0], low, np.where(move >= room[1], high, point + move * unit))
+        # A step that ends within rounding of a bound ends on it.
+        at_low, at_high = move <= room[0] + _ROUNDING, move >= room[1] - _ROUNDING
+        trial = np.where(at_low, low, np.where(at_high, high, point + move * unit))
         step = trial - point
         new_errors, new_slopes = residuals(trial)
         new_loss = float(new_errors @ new_errors)
@@ -80,7 +93,7 @@ def descend(residuals: Residuals, point: Array, low: Array, high: Array, most: i
             turn = new_slopes.T @ new_errors - gradient
             missing = _secant(missing, step, turn, (new_slopes - slopes).T @ new_errors)
             point, errors, slopes, loss = trial, new_errors, new_slopes, new_loss
-            damping *= max(1 / 5, 1 - (2 * min(gain / hoped, 1) - 1) ** 3)
+            damping *= max(1 / 3, 1 - (2 * min(gain / hoped, 1) - 1) ** 3)
         else:
             damping *= 4
         quiet = quiet + 1 if max(hoped, gain) <= _TOLERANCE * loss else 0

@@ -13,6 +13,15 @@ from glmort.markov.observed import Observed
 METHODS = ("least_squares", "poisson")
 # A trial with a faster state than this, a year, is a wild step.
 _FASTEST = 1e9
+# Nobody stays long in a state with this death rate, a year.
+_DEADLY = 5.0
+
+
+def _states_reached(onward: Array, death: Array) -> int:
+    """Return how many states matter: next to nobody passes through a long run of deadly ones."""
+    deadly = np.minimum.accumulate(death[::-1])[::-1] > _DEADLY
+    passing = np.cumprod(np.where(deadly, onward / (onward + death), 1))
+    return min(int(np.count_nonzero(passing > 1e-14)) + 1, len(death))
 
 
 @dataclass(frozen=True)
@@ -27,15 +36,17 @@ class Objective:
     def rates(self, values: Array) -> tuple[Array, Array]:
         """Return each cell's rate and its derivatives; NaN if the values describe no chain."""
         onward, death = self.layout.rates(values)
-        if not ((death >= 0) & (onward + death < _FASTEST)).all():
+        size = _states_reached(onward, death)
+        valid = np.isfinite(death) & (death >= 0)
+        if not (valid.all() and (onward + death)[:size].max() < _FASTEST):
             missing = np.full((len(self.observed.age), len(values)), np.nan)
             return missing[:, 0], missing
         step = 1 / self.observed.steps_a_year
         alive, by_onward, by_death = survival_slopes(
-            step * onward, step * death, self.observed.membership.shape[1]
+            step * onward[:size], step * death[:size], self.observed.membership.shape[1]
         )
         onward_slopes, death_slopes = self.layout.slopes(values)
-        slopes = step * (by_onward @ onward_slopes + by_death @ death_slopes)
+        slopes = step * (by_onward @ onward_slopes[:size] + by_death @ death_slopes[:size])
         return self.observed.mean_rates(np.log(alive), slopes / alive[:, None])
 
     @np.errstate(all="ignore")

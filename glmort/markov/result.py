@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
@@ -27,6 +28,8 @@ CROWDED = 0.05
 #: The dispersion above which a note warns of the fit.
 _MISFIT = 3
 _OLD = 90
+#: A note warns if the years lived from this age differ from the data's by over this share.
+_PENSION_AGE, _YEARS_ADRIFT = 65, 0.02
 
 
 class AgeingFit:
@@ -216,6 +219,11 @@ class AgeingFit:
                 f"The data barely narrow the ageing rate within its bounds, {low:g} to {high:g},"
                 " and the spread of physiological age depends on it."
             )
+        if "beta" in self.at_bounds and self.model.beta == self._limits.high[2]:
+            notes.append(
+                "Beta stopped at its upper bound. If mortality rises faster than lives this varied"
+                " allow, try a higher ageing rate with more states."
+            )
         if others := [name for name in self.at_bounds if name != "rate"]:
             notes.append(f"On a bound, and held there for standard errors: {listed(others)}.")
         if weak := self.weakly_identified:
@@ -242,10 +250,27 @@ class AgeingFit:
             )
         return notes
 
+    def _about_years_lived(self) -> list[str]:
+        """Say if the fit misstates what annuities rest on, which R-squared does not show."""
+        data = self._data
+        if not (old := data.start >= _PENSION_AGE).any():
+            return []
+        width = (data.end - data.start)[old]
+        risk = np.array([self._rate, data.rate])[:, old] * width
+        ours, crude = (np.exp(risk - risk.cumsum(axis=1)) * special.exprel(-risk)) @ width
+        if abs(ours / crude - 1) <= _YEARS_ADRIFT:
+            return []
+        return [
+            f"From age {data.start[old][0]:g} to {data.end[-1]:g} the fit gives {ours:.1f} years of"
+            f" life and the crude rates {crude:.1f}, so annuities will differ too. Try the other"
+            " method, or fewer ages."
+        ]
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Cautions about the fit, and what was done to the data."""
-        notes = [*self._about_parameters(), *self._about_old_ages(), *self._data.notes]
+        notes = [*self._about_years_lived(), *self._about_parameters(), *self._about_old_ages()]
+        notes += self._data.notes
         if not self._data.rates_only and self.scale > _MISFIT:
             misfit = (
                 f"The deaths scatter about the curve with {self.scale:,.1f} times the Poisson"

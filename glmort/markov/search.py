@@ -20,12 +20,14 @@ from glmort.markov.objective import Objective
 DEFAULT_BOUNDS = {
     "rate": (0.8, 1.5),
     "alpha": (1e-100, 10.0),
-    "beta": (1e-4, 50.0),
+    "beta": (1e-4, 40.0),
     "gamma": (0.0, 1.0),
     "onward": (0.2, 100.0),
     "death": (0.0, math.inf),
 }
-_LOGGED = ("rate", "alpha", "beta")
+#: Where old-age mortality is steeper than the ageing rate allows, the loss falls for ever as beta
+#: grows. So by default the death rate's logarithm rises by at most this a year, at the lowest rate.
+_STEEPEST = 0.4
 #: Each start's ageing rate, and the onward rates of its first states.
 _STARTS = (
     (1.45, (3.0, 1.0, 0.9, 0.8)),
@@ -84,12 +86,15 @@ class Limits:
         ends = {name: DEFAULT_BOUNDS[_kind(name)] for name in layout.names}
         bounded = named(bounds, "bounds", layout.names)
         ends |= {name: _checked_bounds(name, pair) for name, pair in bounded.items()}
-        for name, value in named(fixed, "fixed", layout.names).items():
+        held = named(fixed, "fixed", layout.names)
+        for name, value in held.items():
             if name in bounded:
                 raise ModelError(f"{name} is both fixed and bounded. Choose one.")
             floor = -math.inf if _kind(name) in ("gamma", "beta") else 0
             above = _kind(name) in ("rate", "alpha", "onward")
             ends[name] = (real(value, f"The fixed {name}", floor, above=above),) * 2
+        if layout.form == "exponential" and "beta" not in bounded | held:
+            ends["beta"] = ends["beta"][0], _STEEPEST / float(np.clip(ends["rate"][0], 0.01, 0.8))
         return cls(layout.names, *np.array(list(ends.values())).T)
 
     @cached_property
@@ -102,13 +107,14 @@ class Limits:
         """Mark the parameters searched as logarithms and as stays; list those searched as odds."""
         kinds = np.array([_kind(name) for name in self.names])
         unbounded = (kinds == "death") & (self.low == 0) & np.isinf(self.high)
-        return np.isin(kinds, _LOGGED), kinds == "onward", np.flatnonzero(unbounded)
+        return kinds == "alpha", np.isin(kinds, ("rate", "onward")), np.flatnonzero(unbounded)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def to_point(self, values: Array) -> Array:
         """Return the free parameters on scales on which the ridges are nearly straight.
 
-        These are logarithms and, in development, minus the mean stay and the odds of dying.
+        These are the logarithm of alpha, minus the mean stay in a state for each onward rate, and
+        the odds of dying in development.
         """
         logged, stays, odds = self._scales
         point = np.where(logged, np.log(values), np.where(stays, -1 / values, values))
