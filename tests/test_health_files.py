@@ -162,3 +162,12 @@ def test_periods_and_surveys_each_get_a_line():
         for ax in (left, middle, right)
     ]
     assert lengths == [[8] * 8, [3] * 4, [9] * 12]
+
+
+def test_the_command_values_continuous_annuities_at_any_age_without_limits():
+    terms = ["--age", 65.5, "--timing", "continuous", "--paths", 5, "--json"]
+    model = json.loads(run("--dataset", "health", "--ages", "50-79", *terms).stdout)["model"]
+    truth = glmort.annuity(health_example()["model"], 65.5, 0.03, "continuous")
+    assert model["values"][-1]["annuity"] == pytest.approx(truth, abs=0.1)
+    assert model["values"][-1]["low"] is None
+    assert "only for yearly payments" in model["notes"][-1]

@@ -62,7 +62,9 @@ def _options(
         list[float] | None, Option(metavar="AGE", help="The age at which to value. Repeatable.")
     ] = None,
     interest: Annotated[str, Option(metavar="RATE", help="0.03, 3%, or as 1=2%,80=3%.")] = "0.03",
-    timing: Annotated[str, Option(metavar="WHEN", help="advance or arrears.")] = "advance",
+    timing: Annotated[
+        str, Option(metavar="WHEN", help="advance, arrears or continuous.")
+    ] = "advance",
     paths: Annotated[int, Option(metavar="NUMBER", help="Paths to simulate; 0 for none.")] = 1000,
     seed: Annotated[int, Option(metavar="NUMBER", help="The simulation's seed.")] = 0,
     where: inputs.Where = None,

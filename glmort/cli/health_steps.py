@@ -193,7 +193,7 @@ def _values(model: Any, futures: Any, age: float, terms: dict[str, Any]) -> list
     for state in [*model.states, None]:
         lives = model if state is None else model.from_state(state, age)
         years, low, high = lives.time_in_states(age), math.nan, math.nan
-        if futures is not None:
+        if futures is not None and age in futures.ages and terms["timing"] != "continuous":
             low, high = np.quantile(futures.annuity(age=age, state=state, **terms), [0.025, 0.975])
         rows.append(
             {
@@ -235,13 +235,12 @@ def model_step(model: Any, given: dict[str, Any], found: Findings) -> None:
         f"Years of life, and annuities of 1 a year in {terms['timing']} at interest"
         f" {label(given['interest'])}"
     )
-    lines = [
-        [title],
-        columns([head, *cells], "><" + ">" * (len(head) - 2)),
-        wrapped(model.notes, "- "),
-    ]
-    figures = {name: getattr(model, name) for name in ("states", "method", "omega", "notes")}
-    found.add("model", paragraphs(lines), **figures, **terms, values=rows)
+    notes = list(model.notes)
+    if futures is not None and any(math.isnan(row["low"]) for row in rows):
+        notes.append("Simulated limits are only for yearly payments from whole ages.")
+    lines = [[title], columns([head, *cells], "><" + ">" * (len(head) - 2)), wrapped(notes, "- ")]
+    figures = {name: getattr(model, name) for name in ("states", "method", "omega")}
+    found.add("model", paragraphs(lines), **figures, notes=notes, **terms, values=rows)
     if futures is not None:
         found.add(
             "simulation",

@@ -83,7 +83,7 @@ def state_prevalence(
     >>> shares["prevalence"].round(2).tolist()
     [0.45, 0.45, 0.1]
     """
-    if not (callable(overlap) or overlap in _OVERLAPS):
+    if not (callable(overlap) or str(overlap) in _OVERLAPS):
         raise ModelError(
             f"Unknown overlap {overlap!r}. Choose from {listed(_OVERLAPS)}, or give a function."
         )

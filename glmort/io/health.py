@@ -66,7 +66,7 @@ def _as_header(row: Row, sheet: Sheet, columns: Mapping[str, str]) -> _Header | 
     if twice := [name for name in found if found.count(name) > 1]:
         raise DataError(
             f"{sheet.place(row.line)}: two columns could be the {label(twice[0])}. Choose with"
-            f' columns={{"{label(twice[0])}": ...}} (--column), or rename one.'
+            f' columns={{"{label(twice[0])}": ...}} (--health-column), or rename one.'
         )
     scales = {}
     for index, name in names.items():
@@ -91,7 +91,7 @@ def _find_table(
         named = f", and {listed(columns.values())}" if columns else ""
         raise DataError(
             f"{sheets[0].file}: no header has state or chapter, with prevalence, count or deaths"
-            f'{named}. Name the columns so, or give columns={{"state": ...}} (--column).'
+            f'{named}. Name the columns so, or give columns={{"state": ...}} (--health-column).'
         )
     if len(tables) > 1:
         raise DataError(
