@@ -4,7 +4,7 @@ Run ``python benchmarks/ageing.py``. It fits the four Australian cohorts of Su a
 if the HMD files are in ``$GLMORT_SHARED/data/hmd``, and simulated cohorts otherwise.
 """
 
-from measuring import SHARED, seconds  # isort: skip
+from measuring import SHARED, in_turn  # isort: skip
 
 import numpy as np
 import pandas as pd
@@ -68,14 +68,13 @@ def dense_errors(cells, background):
 
 def compare(name, cells, background):
     start, errors = start_for(background), dense_errors(cells, background)
-    ours, fit = seconds(
-        lambda: markov.fit_ageing(cells, background=background, start=start), REPEATS
-    )
-    ends = fit.to_frame()[["lower_bound", "upper_bound"]].to_numpy().T
-    # Scaling by the Jacobian is the baseline's best setting; its tolerances are scipy's own.
-    first = list(start.params.values())
-    theirs, plain = seconds(
-        lambda: optimize.least_squares(errors, first, bounds=ends, x_scale="jac"), REPEATS
+    limits = markov.fit_ageing(cells, background=background, start=start).to_frame()
+    first, ends = list(start.params.values()), limits[["lower_bound", "upper_bound"]].to_numpy().T
+    (ours, theirs), (fit, plain) = in_turn(
+        lambda: markov.fit_ageing(cells, background=background, start=start),
+        # Scaling by the Jacobian is the baseline's best setting; its tolerances are scipy's own.
+        lambda: optimize.least_squares(errors, first, bounds=ends, x_scale="jac"),
+        turns=REPEATS,
     )
     loss = np.sum(errors(fit.params.to_numpy()) ** 2)
     if loss > 2 * plain.cost * (1 + 1e-6):
