@@ -195,3 +195,8 @@ def test_expectations_under_steep_hazards():
     assert expectation(laws.Weibull(0.5, 1), 0, term=900) == pytest.approx(2, rel=1e-8)
     neonatal = LifeTable.from_l(pd.Series([1, 0.9, 0.8, 0], [0, 0.1, 1, 2]))
     assert neonatal.expectation(0) == pytest.approx(neonatal.to_frame()["e"][0], rel=1e-12)
+
+
+def test_a_value_too_large_to_compute_is_refused():
+    with pytest.raises(ModelError, match=r"too large|do not die out"):
+        annuity(laws.Kannisto(1e-5, 0.11), 65, -0.5, statistic="variance")

@@ -70,3 +70,8 @@ def test_records_to_a_file_that_graduates(tmp_path):
         [62, 1, 0.5],
     ]
     assert (tmp_path / "bad.csv").read_text().splitlines()[1] == "3,exit is before entry,61,60,0"
+
+
+def test_inspect_knows_a_plain_scale(save):
+    scale = save("age,improvement\n60,0.01\n61,0.012\n62,0.011\n")
+    assert "holds one table" in CliRunner().invoke(app, ["inspect", str(scale)]).stdout

@@ -137,3 +137,8 @@ def test_bands_of_a_stationary_population(open_group):
     assert fit.params.tolist() == pytest.approx([3e-5, 0.1], rel=1e-3)
     assert len(fit.fitted) == 9 + open_group
     assert ("open age group 95+" in fit.summary().replace("\n ", "")) != open_group
+
+
+def test_missing_figures_are_not_reported_as_zeros(small):
+    fit = glmort.graduate(pd.concat([small, pd.DataFrame({"age": [65]})]), "gompertz")
+    assert "in 1 of them the figures are missing" in fit.notes[0]

@@ -45,6 +45,7 @@ def inspect(
 ) -> None:
     """Show how files are understood, and what is left out. Two files are read as a pair."""
     from glmort.cli.description import experience_record, experience_text
+    from glmort.tables import ImprovementScale
 
     def describe(paths: list[Path] | None) -> dict[str, Any]:
         conventions = {"exposure": exposure, "age_basis": age_basis, "_half_allowed": bool(paths)}
@@ -54,6 +55,12 @@ def inspect(
             if not paths or len(paths) > 1:
                 raise
             return _tables(paths[0], reading)
+        except DataError:
+            if paths and len(paths) == 1:  # A plain improvement scale has no deaths or rates.
+                with suppress(DataError):
+                    if isinstance(glmort.read_table(paths[0], **reading), ImprovementScale):
+                        return _tables(paths[0], reading)
+            raise
         record = experience_record(inputs.shaped(experience, where, cohorts, pool))
         if experience._rates_only and paths:
             with suppress(DataError):

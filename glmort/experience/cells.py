@@ -20,7 +20,7 @@ _LEFT_OUT = {
     "outside_ages": "outside the fitted ages",
     "partly_outside_ages": "for a band only partly inside the fitted ages",
     "open_group": (
-        "for the open age group {ages} (graduate fits it with open_group=True or --open-group)"
+        "for the open age group {ages} (open_group=True or --open-group fits it in graduate)"
     ),
     "empty": "with no exposure and no deaths (age {ages})",
 }
@@ -160,6 +160,8 @@ def _notes(experience: Experience, rule: CellRule, left_out: dict[str, Array]) -
                 bands = experience._frame.loc[rows, ["age", "width"]].drop_duplicates()
                 ages = listed(age_label(*band) for band in bands.sort_values("age").to_numpy())
             words = _LEFT_OUT[reason].format(ages=ages)
+            if reason == "empty" and (gaps := experience._frame["exposure"][rows].isna().sum()):
+                words += f"; in {gaps:,} of them the figures are missing, not 0"
             notes.append(f"Left out {counted(int(rows.sum()), 'row')} {words}.")
     if experience.exposure != rule.exposure:
         notes.append(

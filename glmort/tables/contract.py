@@ -75,9 +75,9 @@ class Contract:
         while True:
             end = np.array([float(years)])
             alive = self._alive(end)[0]
-            worth = (self._amount(end) * self.discount.rough(self.deferred + end))[0]
+            worth = float((self._amount(end) * self.discount.rough(self.deferred + end))[0])
             # Squared, if that is larger, so that the variance converges too.
-            left = alive * max(worth, worth**2)
+            left = float(alive) * worth * max(worth, 1)
             if max(left, alive) < _NEGLIGIBLE:
                 return years
             if first_age + years > LAST_AGE - 250:

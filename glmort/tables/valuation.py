@@ -28,8 +28,14 @@ def _at_each_age(
     for each in dict.fromkeys(ages):
         contract = Contract(source, each, discount, *terms)
         contract.check(timings)
-        mean, square = moments(contract)
-        by_age[each] = mean if statistic == "mean" else max(square - mean**2, 0.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, square = moments(contract)
+            by_age[each] = mean if statistic == "mean" else max(square - mean * mean, 0.0)
+        if not np.isfinite(by_age[each]):
+            raise ModelError(
+                f"The {statistic} at age {each:g} is too large to compute. Check the interest and "
+                "escalation, or give a term."
+            )
     values = [by_age[each] for each in ages]
     return np.reshape(values, np.shape(age)) if np.ndim(age) else values[0]
 
