@@ -1,6 +1,7 @@
 """From deaths and exposures to the average forces of mortality of cohorts."""
 
 import math
+import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -50,7 +51,7 @@ def pooled_rates(
         if len(frame) < cells.row_counts["used"]:
             experience._require_counts("Pooling rows", ", or select one rate for each age")
         frame = frame.assign(deaths=np.nan, exposure=np.nan)
-    notes = [note.partition(" (open_group")[0].rstrip(".") + "." for note in cells.notes]
+    notes = [re.sub(r" \([^(]*open_group=.*\)", "", note) for note in cells.notes]
     return frame, [*experience.notes, *notes]
 
 

@@ -95,7 +95,7 @@ def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
     experience = data if isinstance(data, Experience) else Experience(data)
     cells, notes = cells_of(experience, _checked_ages(ages), open_group=False)
     # The advice in that note is for graduations, which can fit an open group.
-    notes = [re.sub(r" \(open_group=.*\)", "", note) for note in notes]
+    notes = [re.sub(r" \([^(]*open_group=.*\)", "", note) for note in notes]
     age, width, deaths, exposure = cells[["age", "width", "deaths", "exposure"]].to_numpy(float).T
     start = age + AGE_BASES[experience.age_basis]
     if start[0] + width[0] <= 0:
