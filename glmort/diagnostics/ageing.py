@@ -13,6 +13,7 @@ from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
+from glmort.experience.experience import as_experience
 from glmort.laws import Survival
 from glmort.tables import LifeTable
 from glmort.tables.checks import age_pair, check_survival
@@ -47,7 +48,7 @@ def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
     if isinstance(data, LifeTable):
         cells, notes = _of_table(data, ages)
     elif isinstance(data, Experience | pd.DataFrame):
-        experience = data if isinstance(data, Experience) else Experience(data)
+        experience = as_experience(data)
         cells, notes = cells_of(experience, ages, open_group=False)
         cells["hazard"], start = (
             cells["deaths"] / cells["exposure"],

@@ -265,6 +265,11 @@ class Experience:
             self.rejected = state["rejected"]
 
 
+def as_experience(data: Any) -> Experience:
+    """Return an experience as it is, or a data frame as one with the default conventions."""
+    return data if isinstance(data, Experience) else Experience(data)
+
+
 def check_format(state: dict[str, Any]) -> None:
     """Refuse a pickle in a format that this version does not know."""
     if state["format"] != 1:

@@ -11,6 +11,7 @@ from glmort._text import listed
 from glmort.diagnostics.ageing import observed_hazards
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
+from glmort.experience.experience import as_experience
 from glmort.frailty.conversion import from_graduation
 from glmort.frailty.result import FrailtyFit
 from glmort.graduation import graduate
@@ -81,7 +82,7 @@ def fit(
         raise DataError("A Series could hold q or m. Give LifeTable.from_q(...) or from_m(...).")
     if isinstance(data, LifeTable):
         data = _as_rates(data, ages)
-    experience = data if isinstance(data, Experience) else Experience(data)
+    experience = as_experience(data)
     method = method or ("least_squares" if experience._rates_only else "poisson")
     method = _chosen(method, _METHODS, "method")
     if makeham and (law != "perks" or method == "normal"):

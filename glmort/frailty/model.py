@@ -18,8 +18,7 @@ from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_ri
 from glmort.laws import Survival
 from glmort.laws.base import term_and_age
 from glmort.tables import LifeTable
-from glmort.tables.checks import whole
-from glmort.tables.simulation import _generator
+from glmort.tables.checks import seeded, whole
 
 CAVEAT = "Population data cannot identify frailty: other baselines and frailties give this curve."
 
@@ -300,4 +299,4 @@ class FrailtyModel(Curve):
         """
         size, age = whole("size", size, 0, 1e9), self.origin if age is None else age
         _check_from_zero("age", age)
-        return draw_lives(self, size, float(age), _generator(seed))
+        return draw_lives(self, size, float(age), seeded(seed))

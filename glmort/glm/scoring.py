@@ -20,9 +20,8 @@ _DRIFTING_STEP = 0.1
 
 
 class Descent(NamedTuple):
-    """The last states reached, and what one more step would bring."""
+    """Where each descent ended, and what one more step would bring."""
 
-    state: Evaluation
     #: Which points lie at a minimum, rather than drifting to infinity.
     settled: Array
     #: The minimum as the quadratic has it, for points that stopped early; else the state's.
@@ -78,7 +77,7 @@ def minimise(
     """
     if problem.is_law:
         settled = damped_descent(problem, tables, state, free, against, rounds)
-        return Descent(state, settled, state.point, state.deviance)
+        return Descent(settled, state.point, state.deviance)
     steps, shares = np.zeros(state.point.shape), np.ones(len(tables))
     gains, lengths = np.full((2, len(tables)), np.inf)
     rows, least = np.isfinite(state.deviance).nonzero()[0], 1e-6 * problem.size[tables]
@@ -126,4 +125,4 @@ def minimise(
     if against is not None:
         close |= gains < _slack(state.deviance, against, hopeless)
     point = np.where(close[:, None], state.point + steps, state.point)
-    return Descent(state, settled, point, np.where(close, state.deviance - gains, state.deviance))
+    return Descent(settled, point, np.where(close, state.deviance - gains, state.deviance))

@@ -12,7 +12,8 @@ from glmort._text import Text, columns, counted, listed, number, paragraphs, wra
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import occupancy
-from glmort.markov.checks import seeded, whole
+from glmort.markov.checks import whole
+from glmort.tables.checks import seeded
 from glmort.tables.interest import Discount, Interest
 
 if TYPE_CHECKING:

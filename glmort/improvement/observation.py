@@ -17,6 +17,7 @@ from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES, age_label
 from glmort.experience.cells import CellRule, make_cells
+from glmort.experience.experience import as_experience
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.scales import HazardScale
 
@@ -202,7 +203,7 @@ def observed(
     0.020
     """
     check_alpha(alpha)
-    experience = experience if isinstance(experience, Experience) else Experience(experience)
+    experience = as_experience(experience)
     by, rates_only = _time_column(experience, by), experience._rates_only
     if years is not None:
         pair = np.shape(years) == (2,) and all(isinstance(year, Real) for year in years)

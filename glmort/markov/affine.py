@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import growth, term_and_age
-from glmort.markov.checks import as_numbers, real, seeded, whole
+from glmort.markov.checks import as_numbers, real, whole
+from glmort.tables.checks import seeded
 
 #: The largest share of lives that may be cut off where survival would start to rise.
 MOST_CUT_OFF = 0.01

@@ -36,14 +36,6 @@ def whole(value: Any, name: str, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
-def seeded(seed: Any) -> np.random.Generator:
-    """Return the source of random numbers for a seed, a generator or None."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 up.") from None
-
-
 def shares_of(initial: Any, states: int) -> Array:
     """Return the starting shares by state; everyone is in the first by default."""
     if initial is None:

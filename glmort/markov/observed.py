@@ -13,6 +13,7 @@ from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
+from glmort.experience.experience import as_experience
 from glmort.tables.sources import cells_of
 
 _STEPS_A_YEAR = (1, 2, 4, 12)
@@ -92,7 +93,7 @@ def _checked_ages(ages: Any) -> tuple[float, float] | None:
 
 def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
     """Sum the data by age, leaving out any open age group."""
-    experience = data if isinstance(data, Experience) else Experience(data)
+    experience = as_experience(data)
     cells, notes = cells_of(experience, _checked_ages(ages), open_group=False)
     # The advice in that note is for graduations, which can fit an open group.
     notes = [re.sub(r" \([^(]*open_group=.*\)", "", note) for note in notes]

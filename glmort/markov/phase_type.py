@@ -13,11 +13,12 @@ from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import steps
-from glmort.markov.checks import as_numbers, paired_rates, real, seeded, shares_of, whole
+from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
 from glmort.markov.flows import Steady, Varying
 from glmort.markov.paths import Paths, draw_paths, state_index
 from glmort.markov.population import Population
 from glmort.markov.steps import Lives
+from glmort.tables.checks import seeded
 
 
 class StateModel(Population):

@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort.errors import ModelError
-from glmort.markov.checks import real, seeded, whole
+from glmort.markov.checks import real, whole
 from glmort.markov.clocks import LEAST_VARIANCE, ClosedForm, Quadrature
 from glmort.markov.flows import Steady
 from glmort.markov.phase_type import StateModel
 from glmort.markov.population import Population
+from glmort.tables.checks import seeded
 
 
 @dataclass(frozen=True)

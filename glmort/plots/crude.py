@@ -13,6 +13,7 @@ from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES, age_label
 from glmort.experience.cells import CellRule, make_cells
+from glmort.experience.experience import as_experience
 from glmort.graduation import Graduation, Graduations
 from glmort.plots import style
 from glmort.plots.style import INK, MANY_POINTS, prepared
@@ -45,11 +46,6 @@ def age_range(ages: Any) -> tuple[float, float]:
     if not 0 <= low < high < np.inf:
         raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
     return low, high
-
-
-def as_experience(data: Any) -> Experience:
-    """Return an experience as it is, and a DataFrame as one."""
-    return data if isinstance(data, Experience) else Experience(data)
 
 
 def observed(data: Any, quantity: str, ages: Any = None, by: str | None = None) -> pd.DataFrame:

@@ -9,12 +9,13 @@ import pandas as pd
 from glmort._text import label, listed, progress
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import FitError
+from glmort.experience.experience import as_experience
 from glmort.graduation import Graduations, graduate_each
 from glmort.study import periods, quantities
 from glmort.study.basis import FIGURES, Basis, unvalued_notes
 from glmort.study.findings import Findings, Table, decimals, joined, short
 from glmort.study.forecasting import Forecast
-from glmort.study.refitting import age_span, ages_text, as_experience, method_fact, refuse_options
+from glmort.study.refitting import age_span, ages_text, method_fact, refuse_options
 
 _LEVEL = 0.05
 # Fewer cannot reach that level, even in perfect order.

@@ -11,6 +11,7 @@ from glmort.diagnostics import GraduationTests
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import age_label
+from glmort.experience.experience import as_experience
 from glmort.graduation import Graduation, graduate, summary
 from glmort.graduation.estimators import LIKELIHOODS, estimator
 from glmort.graduation.model import Model
@@ -24,11 +25,6 @@ METHOD_TITLES = {
     "relative_least_squares": "relative least squares",
     "logit_regression": "logit regression",
 }
-
-
-def as_experience(data: Any) -> Experience:
-    """Return the data as an Experience; a DataFrame has the default conventions."""
-    return data if isinstance(data, Experience) else Experience(data)
 
 
 def as_list(given: Any) -> list[Any]:

@@ -47,3 +47,11 @@ def age_pair(name: str, ages: Any) -> tuple[float, float]:
     if not (pair and all(isinstance(age, Real) for age in ages) and 0 <= ages[0] <= ages[1]):
         raise ModelError(f"{name} is {ages!r}. Give the youngest and oldest age, as in (80, 90).")
     return float(ages[0]), float(ages[1])
+
+
+def seeded(seed: Any) -> np.random.Generator:
+    """Return the source of random numbers for a seed, a generator or None."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 up.") from None

@@ -12,6 +12,7 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import age_label
+from glmort.experience.experience import as_experience
 from glmort.laws.base import Survival, term_and_age
 from glmort.tables import selection, sources
 from glmort.tables.rows import Rows, check_rows
@@ -143,7 +144,7 @@ class LifeTable:
 
         Its ages are exact, whichever birthday the experience is by.
         """
-        experience = sources.as_experience(experience)
+        experience = as_experience(experience)
         rates, notes = sources.crude_rates(experience, ages)
         table = cls.from_m(rates, fractional=fractional, name=name)
         table._experience, table.notes = experience, notes

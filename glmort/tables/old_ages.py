@@ -10,9 +10,10 @@ import pandas as pd
 from glmort._types import Array
 from glmort.errors import DataError, FitError, ModelError
 from glmort.experience.ages import AGE_BASES
+from glmort.experience.experience import as_experience
 from glmort.laws import Kannisto, Survival
 from glmort.tables.life_table import LifeTable
-from glmort.tables.sources import as_experience, cells_of, dying_within
+from glmort.tables.sources import cells_of, dying_within
 
 FIRST_AGES = range(50, 86)
 _FEWEST_AGES = 3

@@ -15,18 +15,11 @@ from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
 from glmort.laws import Gompertz, Makeham, Survival
 from glmort.laws.quadrature import LAST_AGE
-from glmort.tables.checks import check_alive, check_survival, is_whole
+from glmort.tables.checks import check_alive, check_survival, is_whole, seeded
 from glmort.tables.life_table import LifeTable
 from glmort.tables.valuation import expectation
 
 _STEPS_A_YEAR = 128
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 up.") from None
 
 
 def _by_grid(source: Survival, age: Array, risk: Array) -> Array:
@@ -93,7 +86,7 @@ def simulate_lifetimes(
         ages = np.broadcast_to(ages.ravel(), int(size))
     if not ((ages >= 0) & (ages < LAST_AGE)).all():
         raise ModelError("An age is missing or negative. Give exact ages in years.")
-    random = _generator(seed)
+    random = seeded(seed)
     risk = random.standard_exponential(ages.shape)
     if isinstance(source, Gompertz | Makeham) and source.p > 0:
         hazard_now = Gompertz.formula(ages, source.beta, source.p)
@@ -192,7 +185,7 @@ def simulate_deaths(
         raise DataError(
             f"{given._describe_row(int(bad.argmax()))}: the exposure is not {kind}. Correct it."
         )
-    random = _generator(seed)
+    random = seeded(seed)
     if initial:
         deaths = random.binomial(lives.astype(np.int64), _chances(source, given))
     else:

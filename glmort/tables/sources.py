@@ -106,11 +106,6 @@ def cells_of(
     return cells.frame, [*experience.notes, *cells.notes]
 
 
-def as_experience(data: Experience | pd.DataFrame) -> Experience:
-    """Return an experience as it is, or a data frame as one."""
-    return data if isinstance(data, Experience) else Experience(data)
-
-
 def _on_exact_ages(cells: pd.DataFrame, basis: str) -> tuple[pd.DataFrame, str]:
     """Move rates by age nearest or next birthday to the exact ages that they cover."""
     single = cells["width"].isin([1, np.inf]).all() and (np.diff(cells["age"]) == 1).all()
