@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from glmort._version import __version__
-from glmort.errors import DataError, FitError, GlmortError, ModelError
+from glmort.errors import DataError, FitError, GlmortError, GlmortWarning, ModelError
 
 if TYPE_CHECKING:
     from glmort import (
@@ -39,6 +39,7 @@ __all__ = [
     "Experience",
     "FitError",
     "GlmortError",
+    "GlmortWarning",
     "Graduation",
     "Graduations",
     "ModelError",

@@ -1,4 +1,7 @@
-"""The errors that glmort raises about data, options and fits."""
+"""The errors and the warning that glmort raises about data, options and fits."""
+
+import sys
+import warnings
 
 
 class GlmortError(ValueError):
@@ -29,3 +32,25 @@ class ModelError(GlmortError):
 
 class FitError(GlmortError):
     """The model has no finite, unique estimate on these data."""
+
+
+class GlmortWarning(UserWarning):
+    """A figure was given, but there is reason to doubt it.
+
+    Examples
+    --------
+    To stop at any such doubt:
+
+    >>> import warnings
+    >>> import glmort
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", glmort.GlmortWarning)
+    """
+
+
+def warn(message: str) -> None:
+    """Issue a `GlmortWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "glmort":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GlmortWarning, stacklevel=level)
