@@ -11,6 +11,7 @@ Examples
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from glmort import _compatibility
 from glmort._version import __version__
 from glmort.errors import DataError, FitError, GlmortError, GlmortWarning, ModelError
 
@@ -84,6 +85,9 @@ _HOMES = {
     "write": "io",
     "report": "reporting",
 }
+
+
+_compatibility.install()
 
 
 def __getattr__(name: str) -> Any:

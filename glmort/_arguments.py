@@ -1,0 +1,82 @@
+"""Checks of the arguments that many functions share. Each takes the name, then the value."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.errors import ModelError
+
+Pair = tuple[float, float]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _shown(value: Any) -> str:
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def is_whole(value: Any) -> bool:
+    """Whether a value is a whole number, such as 12 or 12.0."""
+    return _is_number(value) and abs(value) < math.inf and value % 1 == 0
+
+
+def whole(name: str, value: Any, low: float, high: float = math.inf) -> int:
+    """Return a whole number, refusing one outside a range."""
+    if not (is_whole(value) and low <= value <= high):
+        allowed = f"from {low:g} up" if math.isinf(high) else f"from {low:g} to {high:g}"
+        raise ModelError(f"{name} is {_shown(value)}. Give a whole number {allowed}.")
+    return int(value)
+
+
+def real(name: str, value: Any, low: float = -math.inf, *, above: bool = False) -> float:
+    """Return one finite number, from `low` up, or above it."""
+    if not (
+        _is_number(value) and math.isfinite(value) and (value > low if above else value >= low)
+    ):
+        allowed = "" if math.isinf(low) else f" above {low:g}" if above else f" from {low:g} up"
+        raise ModelError(f"{name} is {_shown(value)}. Give a finite number{allowed}.")
+    return float(value)
+
+
+def numbers(name: str, values: Any) -> Array:
+    """Return a copy as an array of floats."""
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be numbers, in rows of one length.") from error
+
+
+def pair(
+    name: str, ends: Any, wanted: str = "the first and the last, as (low, high)", low: float = 0
+) -> Pair:
+    """Return two ends, both included, given as a pair or as a range: range(60, 100) ends at 99."""
+    given = (ends.start, ends.stop - 1) if isinstance(ends, range) and ends.step == 1 else ends
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    two = isinstance(given, tuple | list) and len(given) == 2 and all(map(_is_number, given))
+    # No lower limit is as good as the lowest.
+    if not (two and given[0] <= given[1] and (low <= given[0] or given[0] == -math.inf)):
+        raise ModelError(f"{name} is {ends!r}. Give {wanted}.")
+    return float(given[0]), float(given[1])
+
+
+def age_pair(name: str, ages: Any) -> Pair:
+    """Return the youngest and the oldest age."""
+    return pair(name, ages, "the youngest and oldest age, as in (60, 100)")
+
+
+def optional_ages(ages: Any) -> Pair | None:
+    """Return an argument called ``ages`` as the youngest and the oldest, or None for all."""
+    return None if ages is None else age_pair("ages", ages)
+
+
+def seeded(seed: Any) -> np.random.Generator:
+    """Return the source of random numbers for a seed, a generator or None."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 up.") from None
