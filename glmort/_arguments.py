@@ -64,9 +64,13 @@ def pair(
     return float(given[0]), float(given[1])
 
 
-def age_pair(name: str, ages: Any) -> Pair:
-    """Return the youngest and the oldest age."""
-    return pair(name, ages, "the youngest and oldest age, as in (60, 100)")
+def age_pair(name: str, ages: Any, *, axis: bool = False) -> Pair:
+    """Return the youngest and the oldest age; for an `axis`, they must be finite and apart."""
+    wanted = "the youngest and oldest age, as in (60, 100)"
+    low, high = pair(name, ages, wanted)
+    if axis and not 0 < high - low < math.inf:
+        raise ModelError(f"{name} is {ages!r}. Give {wanted}.")
+    return low, high
 
 
 def optional_ages(ages: Any) -> Pair | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmort._arguments import optional_ages
 from glmort._text import counted
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
@@ -16,15 +17,10 @@ from glmort.experience.ages import AGE_BASES
 from glmort.experience.experience import as_experience
 from glmort.laws import Survival
 from glmort.tables import LifeTable
-from glmort.tables.checks import age_pair, check_survival
+from glmort.tables.checks import check_survival
 from glmort.tables.sources import cells_of
 
 Ages = tuple[float, float] | None
-
-
-def checked_ages(ages: Any) -> Ages:
-    """Refuse anything but a youngest and an oldest age, or None."""
-    return None if ages is None else age_pair("ages", ages)
 
 
 def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
@@ -44,7 +40,7 @@ def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
 
 def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
     """Return age, width, exact_age, hazard and deaths (NaN if unknown) by age, and notes."""
-    ages, start = checked_ages(ages), 0.0
+    ages, start = optional_ages(ages), 0.0
     if isinstance(data, LifeTable):
         cells, notes = _of_table(data, ages)
     elif isinstance(data, Experience | pd.DataFrame):

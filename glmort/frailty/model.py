@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import seeded, whole
 from glmort._text import Text, columns, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
@@ -18,7 +19,6 @@ from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_ri
 from glmort.laws import Survival
 from glmort.laws.base import term_and_age
 from glmort.tables import LifeTable
-from glmort.tables.checks import seeded, whole
 
 CAVEAT = "Population data cannot identify frailty: other baselines and frailties give this curve."
 

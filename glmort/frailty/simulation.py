@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import age_pair, whole
 from glmort.experience import Experience
 from glmort.frailty.model import FrailtyModel, check_cohort
-from glmort.tables.checks import age_pair, whole
 
 
 def simulate_experience(

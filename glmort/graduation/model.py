@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import optional_ages
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
@@ -27,17 +28,6 @@ from glmort.laws.base import ORIGIN
 _RESULT_COLUMNS = {"expected", "residuals", "pearson_residuals", "leverage", "cooks_distance"}
 _RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
 _FIRST_GUESS_AT_OPEN_WIDTH = 5.0
-
-
-def _age_range(ages: Any) -> tuple[float, float] | None:
-    if ages is None:
-        return None
-    if isinstance(ages, range) and ages.step == 1:
-        ages = (ages.start, ages.stop - 1)
-    pair = isinstance(ages, tuple | list | np.ndarray) and len(ages) == 2
-    if not (pair and all(isinstance(age, Real) for age in ages) and ages[0] <= ages[1]):
-        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
-    return float(ages[0]), float(ages[1])
 
 
 class Model:
@@ -78,7 +68,7 @@ class Model:
         #: How the deaths are distributed, whatever is minimised.
         self.likelihood = Binomial() if self.binomial else Poisson()
         kind = "initial" if self.binomial else "central"
-        self.rule = CellRule(_age_range(ages), open_group, kind, self.covariates, self.binomial)
+        self.rule = CellRule(optional_ages(ages), open_group, kind, self.covariates, self.binomial)
         self.age_basis = age_basis
         self.levels = () if self.formula else self.law.levels
         self.line = LineDesign(ORIGIN if "b" in self.levels else 0.0)

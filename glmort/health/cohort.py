@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import numbers, real
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.health.sojourns import Entries, Sojourns, follow_sojourns
@@ -18,7 +19,6 @@ from glmort.laws.base import term_and_age
 from glmort.laws.quadrature import nodes_in
 from glmort.markov import PhaseType, occupancy
 from glmort.markov.affine import MOST_CUT_OFF, AffineFactor
-from glmort.markov.checks import as_numbers, real
 
 _SLOPE_STEP = 1e-4
 
@@ -132,7 +132,7 @@ class Cohort:
         return self.last_age
 
     def _ages(self, age: ArrayLike | None, last: float) -> Array:
-        ages = as_numbers(self.start_age if age is None else age, "age")
+        ages = numbers("age", self.start_age if age is None else age)
         if (bad := ~((ages >= self.start_age - 1e-9) & (ages <= last))).any():
             raise ModelError(
                 f"These lives run from age {self.start_age:g} to {self.omega:g}, and age"
@@ -176,8 +176,8 @@ class Cohort:
 
     def time_in_states(self, age: float | None = None, term: float | None = None) -> pd.Series:
         """Return the years that a survivor to `age` expects in each state, within any `term`."""
-        first = float(self._ages(None if age is None else real(age, "age"), self.omega))
-        last = self.omega if term is None else min(first + real(term, "term", 0), self.omega)
+        first = float(self._ages(None if age is None else real("age", age), self.omega))
+        last = self.omega if term is None else min(first + real("term", term, 0), self.omega)
         years = np.zeros(len(self.states))
         if last >= self.omega:
             self._check_cut_off(np.array([first]))

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import pair
 from glmort._text import counted, listed
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
@@ -19,12 +19,7 @@ Range = tuple[float, float]
 
 def checked_range(ends: Any, name: str) -> Range:
     """Return the two ends of a range; None is everything."""
-    if ends is None:
-        return -math.inf, math.inf
-    pair = tuple(ends) if isinstance(ends, tuple | list) else ()
-    if not (len(pair) == 2 and all(isinstance(end, Real) for end in pair) and pair[0] <= pair[1]):
-        raise ModelError(f"{name} is {ends!r}. Give the first and the last, as (low, high).")
-    return float(pair[0]), float(pair[1])
+    return (-math.inf, math.inf) if ends is None else pair(name, ends)
 
 
 def as_experience(data: Experience | pd.DataFrame) -> Experience:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import real
 from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
@@ -17,7 +18,7 @@ from glmort.health.simulation import HealthSimulation, draw
 from glmort.health.sojourns import entering
 from glmort.health.transitions import Transitions
 from glmort.markov.affine import AffineFactor
-from glmort.markov.checks import real, shares_of
+from glmort.markov.checks import shares_of
 from glmort.tables import annuity
 from glmort.tables.interest import Interest
 
@@ -106,7 +107,7 @@ class HealthModel(Cohort):
         self.factors = {label(name): factor for name, factor in factors.items()}
         rates = _checked_rates(population, list(self.factors.values()), transitions)
         first, names = population.start_age, list(self.factors)
-        if real(last_age, "last_age", first, above=True) > first + _LONGEST:
+        if real("last_age", last_age, first, above=True) > first + _LONGEST:
             raise ModelError(
                 f"last_age is {last_age:g}. Keep within {_LONGEST} years of the start."
             )
@@ -135,7 +136,7 @@ class HealthModel(Cohort):
         Give the state's name, or its number from 1. The result also has ``state_distribution``
         and ``time_in_states``.
         """
-        first = float(self._ages(None if age is None else real(age, "age"), self.omega))
+        first = float(self._ages(None if age is None else real("age", age), self.omega))
         position = self._position(state)
         shares = np.eye(1, len(self.states), position)[0]
         entries = entering(first, shares)

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import seeded, whole
 from glmort._text import Text, columns, counted, listed, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import occupancy
-from glmort.markov.checks import whole
-from glmort.tables.checks import seeded
 from glmort.tables.interest import Discount, Interest
 
 if TYPE_CHECKING:
@@ -139,8 +138,8 @@ class HealthSimulation:
         at = np.flatnonzero(self.ages == (self.ages[0] if age is None else age))
         if not at.size:
             raise ModelError(f"The simulation has no age {age!r}. It has: {listed(self.ages, 4)}.")
-        first = whole(deferred, "deferred", 0) + (timing == "arrears")
-        last = math.inf if term is None else first + whole(term, "term", 0)
+        first = whole("deferred", deferred, 0) + (timing == "arrears")
+        last = math.inf if term is None else first + whole("term", term, 0)
         left = len(self.ages) - at[0]
         if last > left:
             self.model._check_cut_off(self.ages[at])
@@ -203,7 +202,7 @@ class HealthSimulation:
 def draw(model: "HealthModel", paths: int, seed: Any) -> HealthSimulation:
     """Simulate a model up to its last whole year before ``omega``."""
     paths, years = (
-        whole(paths, "paths", 1, _MOST_PATHS),
+        whole("paths", paths, 1, _MOST_PATHS),
         math.ceil(model.omega - model.start_age) - 1,
     )
     if years < 1:

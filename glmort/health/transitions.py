@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glmort._arguments import numbers, real
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import growth
-from glmort.markov.checks import as_numbers, real
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Transitions:
     start_age: float = 0.0
 
     def __post_init__(self) -> None:
-        levels = tuple(real(float(each), "a") for each in as_numbers(self.a, "a").ravel())
-        b, c = real(self.b, "b"), real(self.c, "c")
-        checked = {"a": levels, "b": b, "c": c, "start_age": real(self.start_age, "start_age", 0)}
+        levels = tuple(real("a", float(each)) for each in numbers("a", self.a).ravel())
+        b, c = real("b", self.b), real("c", self.c)
+        checked = {"a": levels, "b": b, "c": c, "start_age": real("start_age", self.start_age, 0)}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         at_last = 0.0 if c < 0 else math.copysign(math.inf, b) if b and c else b
@@ -50,7 +50,7 @@ class Transitions:
             )
 
     def _elapsed(self, age: ArrayLike) -> Array:
-        elapsed = as_numbers(age, "age") - self.start_age
+        elapsed = numbers("age", age) - self.start_age
         if not (elapsed >= -1e-9).all():
             raise ModelError(
                 f"These transitions start at age {self.start_age:g}. Give a later age."

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import optional_ages
 from glmort._text import Text, columns, label, number, paragraphs, wrapped
 from glmort._types import Array
-from glmort.diagnostics.ageing import checked_ages
 from glmort.errors import DataError, ModelError
 from glmort.frailty import FrailtyModel
 from glmort.frailty.model import CAVEAT, check_cohort
@@ -191,7 +191,7 @@ def fit_frailty_scale(
     check_cohort(cohort)
     frame = _observations(observed)
     first, last = cohort.origin, cohort._oldest
-    inside = frame["age"].between(*checked_ages(ages) or (-np.inf, np.inf))
+    inside = frame["age"].between(*optional_ages(ages) or (-np.inf, np.inf))
     covered = frame["exact_age"].between(first, last + 1)
     if (inside & ~covered).any():
         raise ModelError(f"The cohort covers ages {first:g} to {last:g}. Give ages within those.")

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmort._arguments import optional_ages
 from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
-from glmort.diagnostics.ageing import checked_ages
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
@@ -216,7 +216,7 @@ def observed(
         rows = experience._frame[by].isin(chosen).to_numpy()
         experience = experience._take(np.flatnonzero(rows), "{} {:g} to {:g}".format(by, *years))
     counts = experience._rates_as_counts() if rates_only else experience
-    found = make_cells(counts, CellRule(checked_ages(ages), False, "central", [by], False))
+    found = make_cells(counts, CellRule(optional_ages(ages), False, "central", [by], False))
     if found.faults:
         raise DataError(found.faults[0])
     cells = found.frame[["age", "width", "deaths", "exposure"]].copy()

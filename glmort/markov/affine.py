@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glmort._arguments import numbers, real, seeded, whole
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import growth, term_and_age
-from glmort.markov.checks import as_numbers, real, whole
-from glmort.tables.checks import seeded
 
 #: The largest share of lives that may be cut off where survival would start to rise.
 MOST_CUT_OFF = 0.01
@@ -98,7 +97,7 @@ class AffineFactor:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             lowest = 0 if name in ("sigma", "start_age") else -math.inf
-            object.__setattr__(self, name, real(value, name, lowest))
+            object.__setattr__(self, name, real(name, value, lowest))
 
     @property
     def params(self) -> dict[str, float]:
@@ -118,7 +117,7 @@ class AffineFactor:
         return self.start_age + 2 * half
 
     def _elapsed(self, age: ArrayLike | None) -> Array:
-        ages = as_numbers(self.start_age if age is None else age, "age")
+        ages = numbers("age", self.start_age if age is None else age)
         if (ages < self.start_age).any():
             raise ModelError(
                 f"This factor starts at age {self.start_age:g}, and says nothing of age"
@@ -223,8 +222,8 @@ class AffineFactor:
         >>> print(f"{drawn.survival[:, -1].mean():.2f}")
         0.57
         """
-        paths, steps_a_year = whole(paths, "paths", 1), whole(steps_a_year, "steps_a_year", 1)
-        years = real(years, "years", 0, above=True)
+        paths, steps_a_year = whole("paths", paths, 1), whole("steps_a_year", steps_a_year, 1)
+        years = real("years", years, 0, above=True)
         count = max(math.ceil(years * steps_a_year - 1e-9), 1)
         if count * paths > _MOST_DRAWS:
             raise ModelError(f"That is over {_MOST_DRAWS:,} steps in all. Ask for fewer paths.")

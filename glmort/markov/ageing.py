@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from glmort._arguments import numbers, real, whole
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
+from glmort.markov.checks import paired_rates, shares_of
 from glmort.markov.flows import Steady
 from glmort.markov.phase_type import StateModel
 
@@ -33,17 +34,17 @@ class Layout:
         """Make a layout from a user's arguments."""
         if form not in FORMS:
             raise ModelError(f"Unknown form {form!r}. Choose exponential or power.")
-        states = whole(states, "states", 1, MOST_STATES)
-        development = whole(development, "The number of developmental states", 0, states - 1)
+        states = whole("states", states, 1, MOST_STATES)
+        development = whole("The number of developmental states", development, 0, states - 1)
         ranges = []
         for ends in background if isinstance(background, Iterable) else [background]:
             if np.shape(ends) != (2,):
                 raise ModelError(
                     f"background holds {ends!r}. Give ranges as (first state, last state)."
                 )
-            first = whole(ends[0], "The first state of a background range", development + 1, states)
+            first = whole("The first state of a background range", ends[0], development + 1, states)
             ranges.append(
-                (first, whole(ends[1], "The last state of a background range", first, states))
+                (first, whole("The last state of a background range", ends[1], first, states))
             )
         for earlier, later in pairwise(sorted(ranges)):
             if later[0] <= earlier[1]:
@@ -148,7 +149,7 @@ class AgeingModel(StateModel):
     form: str = "exponential"
 
     def __post_init__(self) -> None:
-        early = as_numbers([] if self.development is None else self.development, "development")
+        early = numbers("development", [] if self.development is None else self.development)
         if early.size and early.shape[1:] != (2,):
             raise ModelError("development must hold (onward rate, death rate) for each state.")
         special = {} if self.background is None else self.background
@@ -156,15 +157,15 @@ class AgeingModel(StateModel):
             raise ModelError("background must map ranges of states to rates, as {(18, 27): 0.002}.")
         layout = Layout.checked(self.states, len(early), special, self.form)
         tidy = {
-            "rate": real(self.rate, "rate", 0, above=True),
-            "alpha": real(self.alpha, "alpha", 0),
-            "beta": real(self.beta, "beta"),
-            "gamma": real(self.gamma, "gamma"),
+            "rate": real("rate", self.rate, 0, above=True),
+            "alpha": real("alpha", self.alpha, 0),
+            "beta": real("beta", self.beta),
+            "gamma": real("gamma", self.gamma),
             "states": layout.states,
             "development": tuple(map(tuple, early.tolist())),
             "background": MappingProxyType(
                 {
-                    ends: real(special[ends], f"The rate of states {ends}")
+                    ends: real(f"The rate of states {ends}", special[ends])
                     for ends in layout.background
                 }
             ),

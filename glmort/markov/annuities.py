@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import real, whole
 from glmort.errors import ModelError
 from glmort.frailty import FrailtyModel
 from glmort.frailty.model import checked_percentiles
 from glmort.laws import Survival
-from glmort.markov.checks import real, whole
 from glmort.tables import annuity
 from glmort.tables.interest import Interest
 
@@ -33,7 +33,7 @@ class Basis:
     def _term(self, deferred: float) -> float | None:
         if self.to_age is None:
             return None
-        years = real(self.to_age, "to_age") - self.age - deferred
+        years = real("to_age", self.to_age) - self.age - deferred
         if years <= 0:
             raise ModelError(
                 f"Payments would start at age {self.age + deferred:g}, and stop at {self.to_age:g}."
@@ -41,12 +41,12 @@ class Basis:
             )
         if self.timing == "continuous":
             return years
-        periods = round(years * whole(self.frequency, "frequency", 1, 366), 9)
+        periods = round(years * whole("frequency", self.frequency, 1, 366), 9)
         return (math.ceil if self.timing == "advance" else math.floor)(periods) / self.frequency
 
     def values(self, life: Survival) -> dict[str, float]:
         """Return a life's q, its annuity, and its deferred annuity."""
-        waits = {"annuity": 0.0, "deferred_annuity": real(self.deferred, "deferred", 0)}
+        waits = {"annuity": 0.0, "deferred_annuity": real("deferred", self.deferred, 0)}
         figures = {"q": float(1 - life.survival(1, age=self.age))}
         for name, wait in waits.items():
             terms = (self.interest, self.timing, wait, self._term(wait))
@@ -57,7 +57,7 @@ class Basis:
 def _cumulative_shares(model: Any, age: float) -> pd.Series:
     if not (hasattr(model, "state_distribution") and hasattr(model, "from_state")):
         raise ModelError(f"Give a Markov model or its fit, not {type(model).__name__}.")
-    return model.state_distribution(real(age, "age", 0)).cumsum().clip(upper=1)
+    return model.state_distribution(real("age", age, 0)).cumsum().clip(upper=1)
 
 
 def annuities_by_state(
@@ -113,7 +113,7 @@ def annuities_by_state(
         rows = np.searchsorted(reached, wanted / 100).clip(max=len(reached) - 1)
         table = pd.DataFrame({"percentile": wanted, "state": reached.index[rows]})
     else:
-        chosen = [whole(state, "state", 1, len(reached)) for state in np.ravel(states).tolist()]
+        chosen = [whole("state", state, 1, len(reached)) for state in np.ravel(states).tolist()]
         table = pd.DataFrame({"state": chosen})
     if table.empty:
         raise ModelError("Give at least one state or percentile.")

@@ -1,46 +1,19 @@
 """Checks of the numbers that describe a chain."""
 
-import math
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from glmort._arguments import numbers
 from glmort._types import Array
 from glmort.errors import ModelError
-
-
-def as_numbers(values: Any, name: str) -> Array:
-    """Return a copy as an array of floats."""
-    try:
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} must be numbers, in rows of one length.") from error
-
-
-def real(value: Any, name: str, low: float = -math.inf, *, above: bool = False) -> float:
-    """Return one finite number, from `low` up, or above it."""
-    is_number = isinstance(value, Real) and math.isfinite(value)
-    if not (is_number and (float(value) > low if above else float(value) >= low)):
-        allowed = "" if math.isinf(low) else f" above {low:g}" if above else f" from {low:g} up"
-        raise ModelError(f"{name} is {value!r}. Give a finite number{allowed}.")
-    return float(value)
-
-
-def whole(value: Any, name: str, low: int, high: float = math.inf) -> int:
-    """Return a whole number within a range."""
-    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not (is_whole and low <= int(value) <= high):
-        allowed = f"from {low} up" if math.isinf(high) else f"from {low} to {high:g}"
-        raise ModelError(f"{name} is {value!r}. Give a whole number {allowed}.")
-    return int(value)
 
 
 def shares_of(initial: Any, states: int) -> Array:
     """Return the starting shares by state; everyone is in the first by default."""
     if initial is None:
         return np.eye(1, states)[0]
-    shares = as_numbers(initial, "initial")
+    shares = numbers("initial", initial)
     if not (
         shares.shape[-1:] == (states,)
         and (shares >= 0).all()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import real, whole
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.frailty import FrailtyModel, Gamma
@@ -14,7 +15,6 @@ from glmort.laws import Gompertz, Law
 from glmort.laws.base import FROM_ZERO, POSITIVE, term_and_age
 from glmort.laws.family import Starts, log_line
 from glmort.markov.ageing import MOST_STATES
-from glmort.markov.checks import real, whole
 from glmort.markov.paths import state_index
 from glmort.markov.phase_type import PhaseType
 
@@ -89,7 +89,7 @@ class LeBras(Law):
         """Return the negative binomial shares of survivors by state, as far as all but 1e-12."""
         from scipy import stats  # It is slow to load.
 
-        exact = np.array(real(age, "age", 0))
+        exact = np.array(real("age", age, 0))
         moves = self.formula(exact, self.onward, self.onward_step, 0, self.death_step)
         shape = self.onward / self.onward_step
         spread = stats.nbinom(shape, shape / (shape + moves / self.death_step))
@@ -102,15 +102,15 @@ class LeBras(Law):
 
     def from_state(self, state: int, age: float = 0) -> "LeBrasLife":
         """Return the `Survival` of a life in `state`, counted from 1, at exact `age`."""
-        moves = whole(state, "state", 1) - 1
+        moves = whole("state", state, 1) - 1
         onward, death = self.onward + moves * self.onward_step, self.death + moves * self.death_step
         return LeBrasLife(
-            LeBras(onward, self.onward_step, death, self.death_step), real(age, "age", 0)
+            LeBras(onward, self.onward_step, death, self.death_step), real("age", age, 0)
         )
 
     def chain(self, states: int) -> PhaseType:
         """Return the first `states` states as a `PhaseType`, in which nobody passes the last."""
-        moves = np.arange(whole(states, "states", 1, MOST_STATES))
+        moves = np.arange(whole("states", states, 1, MOST_STATES))
         return PhaseType(
             self.onward + moves[:-1] * self.onward_step, self.death + moves * self.death_step
         )

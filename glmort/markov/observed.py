@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import optional_ages
 from glmort._text import counted, listed
 from glmort._types import Array
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError
 from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
 from glmort.experience.experience import as_experience
@@ -82,19 +83,10 @@ class Observed:
         return rate, shares @ hazard_slopes + shift @ (slopes[:-1] + slopes[1:]) / 2
 
 
-def _checked_ages(ages: Any) -> tuple[float, float] | None:
-    if ages is None:
-        return None
-    ends = pd.to_numeric(np.ravel(ages), errors="coerce")
-    if ends.shape != (2,) or not ends[0] <= ends[1]:
-        raise ModelError(f"ages is {ages!r}. Give the youngest and the oldest, as (0, 90).")
-    return float(ends[0]), float(ends[1])
-
-
 def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
     """Sum the data by age, leaving out any open age group."""
     experience = as_experience(data)
-    cells, notes = cells_of(experience, _checked_ages(ages), open_group=False)
+    cells, notes = cells_of(experience, optional_ages(ages), open_group=False)
     # The advice in that note is for graduations, which can fit an open group.
     notes = [re.sub(r" \([^(]*open_group=.*\)", "", note) for note in notes]
     age, width, deaths, exposure = cells[["age", "width", "deaths", "exposure"]].to_numpy(float).T

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import numbers, real, seeded, whole
 from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import steps
-from glmort.markov.checks import as_numbers, paired_rates, real, shares_of, whole
+from glmort.markov.checks import paired_rates, shares_of
 from glmort.markov.flows import Steady, Varying
 from glmort.markov.paths import Paths, draw_paths, state_index
 from glmort.markov.population import Population
 from glmort.markov.steps import Lives
-from glmort.tables.checks import seeded
 
 
 class StateModel(Population):
@@ -27,7 +27,7 @@ class StateModel(Population):
     _flow: Steady | Varying
 
     def _from(self, age: float | None) -> Steady | Varying:
-        start = self._ages(None if age is None else real(age, "age"))
+        start = self._ages(None if age is None else real("age", age))
         return self._flow.restarted(self._at(start).shares, float(start))
 
     def hazard(self, age: ArrayLike) -> Any:
@@ -37,14 +37,14 @@ class StateModel(Population):
 
     def rates(self, age: float | None = None) -> pd.DataFrame:
         """Return each state's onward and death rates a year, at an exact age or at the start."""
-        onward, death = self._flow.rates(self._ages(None if age is None else real(age, "age")))
+        onward, death = self._flow.rates(self._ages(None if age is None else real("age", age)))
         return pd.DataFrame({"onward": onward, "death": death}, state_index(len(death)))
 
     def from_state(self, state: int, age: float | None = None) -> "PhaseType":
         """Return the `Survival` of a life in `state` at exact `age`, or at the start."""
         size = len(self._flow.initial)
-        initial = np.eye(1, size, whole(state, "state", 1, size) - 1)[0]
-        start = self._ages(None if age is None else real(age, "age"))
+        initial = np.eye(1, size, whole("state", state, 1, size) - 1)[0]
+        start = self._ages(None if age is None else real("age", age))
         life = object.__new__(PhaseType)
         life._flow = self._flow.restarted(initial, float(start))
         life._allow_negative = self._allow_negative
@@ -52,7 +52,7 @@ class StateModel(Population):
 
     def time_in_states(self, age: float | None = None, term: float | None = None) -> pd.Series:
         """Return the years that a survivor to `age` expects in each state, within any `term`."""
-        years = self._from(age).years_lived(math.inf if term is None else real(term, "term", 0))
+        years = self._from(age).years_lived(math.inf if term is None else real("term", term, 0))
         return pd.Series(years, state_index(len(years)), name="years")
 
     def simulate(self, size: int, age: float | None = None, *, seed: Any = None) -> Paths:
@@ -61,7 +61,7 @@ class StateModel(Population):
         pieces = flow.pieces(math.inf)
         if (pieces.death < 0).any():
             raise ModelError("A death rate is negative, so no life can be drawn from this chain.")
-        return draw_paths(pieces, flow.initial, whole(size, "size", 1), seeded(seed))
+        return draw_paths(pieces, flow.initial, whole("size", size, 1), seeded(seed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class _RatesByAge:
             table = np.atleast_2d(given)
             return table[np.minimum(ages - self.origin, len(table) - 1).astype(int)]
         with np.errstate(over="ignore"):
-            rates = as_numbers(given(ages.ravel()), name)
+            rates = numbers(name, given(ages.ravel()))
         if rates.ndim != 2 or len(rates) != ages.size:
             raise ModelError(
                 f"{name} must take an array of ages, and return a row an age and a column a state."
@@ -131,9 +131,9 @@ class PhaseType(StateModel):
         steps_a_year: int = 8,
         allow_negative: bool = False,
     ) -> None:
-        start, step = real(age, "age", 0), 1 / whole(steps_a_year, "steps_a_year", 1, 4096)
+        start, step = real("age", age, 0), 1 / whole("steps_a_year", steps_a_year, 1, 4096)
         given: list[Any] = [
-            rates if callable(rates) else as_numbers(rates, name)
+            rates if callable(rates) else numbers(name, rates)
             for name, rates in (("onward", onward), ("death", death))
         ]
         tables = [rates for rates in given if not callable(rates)]
@@ -193,8 +193,8 @@ def occupancy(
     >>> occupancy([0.1], [[0.01, 0.2]] * 10).sum(axis=-1)[[0, 10]].round(4).tolist()
     [1.0, 0.5524]
     """
-    moving, dying = paired_rates(as_numbers(onward, "onward"), as_numbers(death, "death"), True)
-    shares, span = shares_of(initial, dying.shape[-1]), as_numbers(step, "step")[..., None]
+    moving, dying = paired_rates(numbers("onward", onward), numbers("death", death), True)
+    shares, span = shares_of(initial, dying.shape[-1]), numbers("step", step)[..., None]
     if not (np.isfinite(span) & (span >= 0)).all():
         raise ModelError("step must be finite years, from 0 up.")
     try:

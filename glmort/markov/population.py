@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import numbers
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import term_and_age
-from glmort.markov.checks import as_numbers
 from glmort.markov.paths import state_index
 from glmort.markov.steps import Lives
 
@@ -29,7 +29,7 @@ class Population:
 
     def _ages(self, age: ArrayLike | None) -> Array:
         first = self._flow.age
-        ages = as_numbers(first if age is None else age, "age")
+        ages = numbers("age", first if age is None else age)
         if (bad := ~(ages >= first - _ROUNDING)).any():
             raise ModelError(
                 f"These lives start at age {first:g}, and age {ages[bad].flat[0]:g} was asked for."

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from glmort._arguments import real
 from glmort._text import label, listed, progress
 from glmort._types import Array
 from glmort.errors import FitError, ModelError
 from glmort.markov.ageing import Layout
-from glmort.markov.checks import real
 from glmort.markov.descent import Descent, descend
 from glmort.markov.objective import Objective
 
@@ -92,7 +92,7 @@ class Limits:
                 raise ModelError(f"{name} is both fixed and bounded. Choose one.")
             floor = -math.inf if _kind(name) in ("gamma", "beta") else 0
             above = _kind(name) in ("rate", "alpha", "onward")
-            ends[name] = (real(value, f"The fixed {name}", floor, above=above),) * 2
+            ends[name] = (real(f"The fixed {name}", value, floor, above=above),) * 2
         if layout.form == "exponential" and "beta" not in bounded | held:
             ends["beta"] = ends["beta"][0], _STEEPEST / float(np.clip(ends["rate"][0], 0.01, 0.8))
         return cls(layout.names, *np.array(list(ends.values())).T)
@@ -172,7 +172,7 @@ def _rough(
 
 
 def _starts(objective: Objective, limits: Limits, start: Mapping[str, Any]) -> list[Array]:
-    given = {name: real(value, f"The start of {name}") for name, value in start.items()}
+    given = {name: real(f"The start of {name}", value) for name, value in start.items()}
     for name, low, high in zip(limits.names, limits.low, limits.high, strict=True):
         if low < high and not low <= given.get(name, low) <= high:
             raise ModelError(

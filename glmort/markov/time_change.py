@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import real, seeded, whole
 from glmort.errors import ModelError
-from glmort.markov.checks import real, whole
 from glmort.markov.clocks import LEAST_VARIANCE, ClosedForm, Quadrature
 from glmort.markov.flows import Steady
 from glmort.markov.phase_type import StateModel
 from glmort.markov.population import Population
-from glmort.tables.checks import seeded
 
 
 @dataclass(frozen=True)
@@ -52,9 +51,9 @@ class GammaTimeChange(Population):
                 " model."
             )
         if isinstance(self.chain._flow, Steady):
-            real(self.variance, "variance", 0)
+            real("variance", self.variance, 0)
         else:
-            real(self.variance, "With rates that vary, the variance", LEAST_VARIANCE)
+            real("With rates that vary, the variance", self.variance, LEAST_VARIANCE)
         if self.chain._allow_negative:
             raise ModelError("A time change needs a chain whose death rates cannot be negative.")
 
@@ -97,8 +96,8 @@ class GammaTimeChange(Population):
         DataFrame
             A row for each clock, and a column for each exact age.
         """
-        step = 1 / whole(steps_a_year, "steps_a_year", 1, 366)
-        shape = whole(size, "size", 1), whole(years, "years", 1, 1000) * int(steps_a_year)
+        step = 1 / whole("steps_a_year", steps_a_year, 1, 366)
+        shape = whole("size", size, 1), whole("years", years, 1, 1000) * int(steps_a_year)
         ticks = np.full(shape, step)
         if self.variance:
             ticks = seeded(seed).gamma(ticks / self.variance, self.variance)

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glmort._arguments import numbers, real
 from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.markov.checks import as_numbers, real
 from glmort.markov.phase_type import PhaseType
 
 
@@ -60,14 +60,14 @@ class TrendChain(PhaseType):
         initial: ArrayLike | None = None,
         age: float = 0,
     ) -> None:
-        own, change, first = as_numbers(c, "c"), as_numbers(m, "m"), as_numbers(n, "n")
+        own, change, first = numbers("c", c), numbers("m", m), numbers("n", n)
         if not (own.ndim == 1 and change.shape == first.shape == (own.size - 1,)):
             raise ModelError("Give c for each state, and m and n for each state but the last.")
         if not (first >= 0).all():
             raise ModelError("n holds the onward rates of the first year. Give each from 0 up.")
-        start = real(age, "age", 0)
+        start = real("age", age, 0)
         onward = partial(_onward, change, first, start)
-        death = partial(_death, real(a, "a", 0), real(b, "b"), own, start)
+        death = partial(_death, real("a", a, 0), real("b", b), own, start)
         super().__init__(onward, death, initial, start, steps_a_year=1)
 
     def __repr__(self) -> str:

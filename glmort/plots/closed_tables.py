@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from glmort._arguments import age_pair
 from glmort.errors import ModelError
-from glmort.plots.crude import RATE_LABELS, age_range, finish_scale
+from glmort.plots.crude import RATE_LABELS, finish_scale
 from glmort.plots.style import BLUE, GREY, INK, ORANGE, legend_above, prepared
 from glmort.plots.subjects import explain_series, labelled, series_styles
 from glmort.tables import Closing, LifeTable
@@ -70,7 +71,9 @@ def closing(
         names = tuple(_TITLES.get(each.method, "Given curve") for each in closings)
     names = tuple(f"{n}, from {each.from_age}" for n, each in zip(names, closings, strict=True))
     first = min((each.fit_ages or [each.from_age])[0] for each in closings)
-    low, high = (first - _AGES_BEFORE, np.inf) if ages is None else age_range(ages)
+    low, high = (
+        (first - _AGES_BEFORE, np.inf) if ages is None else age_pair("ages", ages, axis=True)
+    )
     if original is None:
         given = found[0].q.loc[: closings[0].from_age - closings[0].blend - 1]
     else:

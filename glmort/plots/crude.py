@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from glmort._arguments import optional_ages
 from glmort._text import label, listed
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
@@ -37,22 +38,11 @@ def check_quantity(quantity: str, known: Any) -> None:
         raise ModelError(f"Unknown quantity {quantity!r}. Choose from: {listed(known)}.")
 
 
-def age_range(ages: Any) -> tuple[float, float]:
-    """Refuse anything but a youngest and an oldest age."""
-    try:
-        low, high = map(float, ages)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not 0 <= low < high < np.inf:
-        raise ModelError(f"ages is {ages!r}. Give the youngest and oldest age, as in (60, 100).")
-    return low, high
-
-
 def observed(data: Any, quantity: str, ages: Any = None, by: str | None = None) -> pd.DataFrame:
     """Return each cell's age label, width, place on the age axis, value, and level of `by`."""
     experience = as_experience(data)
     counts = experience._rates_as_counts() if experience._rates_only else experience
-    rule = CellRule(ages and age_range(ages), False, "central", [] if by is None else [by], False)
+    rule = CellRule(optional_ages(ages), False, "central", [] if by is None else [by], False)
     made = make_cells(counts, rule)
     if made.faults:
         raise DataError(made.faults[0])

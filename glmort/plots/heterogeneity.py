@@ -7,8 +7,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from glmort._arguments import optional_ages
 from glmort._types import Array
-from glmort.diagnostics.ageing import checked_ages
 from glmort.errors import ModelError
 from glmort.frailty import FrailtyModel
 from glmort.frailty.model import check_cohort, checked_percentiles
@@ -23,7 +23,7 @@ _SKEWED = 0.9
 
 
 def _age_grid(cohort: FrailtyModel, ages: Any, usual: tuple[float, float]) -> Array:
-    low, high = checked_ages(ages) or (max(usual[0], cohort.origin), min(usual[1], cohort._oldest))
+    low, high = optional_ages(ages) or (max(usual[0], cohort.origin), min(usual[1], cohort._oldest))
     return np.linspace(low, high, 141)
 
 

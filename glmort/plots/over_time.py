@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from glmort._arguments import whole
 from glmort._text import label
 from glmort.plots import style
 from glmort.plots.alternatives import quantity_title, require
@@ -15,7 +16,7 @@ from glmort.plots.crude import check_quantity
 from glmort.plots.style import BLUE, GREY, INK, legend_above, point_style, prepared
 from glmort.study import Forecast, Study, Trends, quantities, whole_text
 from glmort.study.basis import FIGURES
-from glmort.study.forecasting import ALONG_COHORT, whole_number
+from glmort.study.forecasting import ALONG_COHORT
 from glmort.study.refitting import cells_of
 
 _LEVELS, _SHADE = (0.95, 0.8, 0.5), 0.18
@@ -290,7 +291,7 @@ def forecast_rates(
     step = 5 if high - low >= 20 else 1
     usual = np.unique((np.linspace(low, high, 9)[1::2] / step).round() * step)
     wanted = np.ravel(usual if ages is None else ages).tolist()
-    chosen = [whole_number("An age", age, *result.ages[[0, -1]]) for age in wanted]
+    chosen = [whole("An age", age, *result.ages[[0, -1]]) for age in wanted]
     cells = pd.concat(
         cells_of(fit).assign(time=past._times[key]) for key, fit in past._fitted.items()
     )

@@ -9,8 +9,8 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from glmort._arguments import optional_ages
 from glmort._text import label
-from glmort.diagnostics.ageing import checked_ages
 from glmort.errors import ModelError
 from glmort.improvement import FrailtyScale, HazardScale, ObservedImprovement, Projection
 from glmort.improvement.conversion import ON_HAZARD
@@ -23,7 +23,7 @@ _AGE = "Age (years)"
 
 
 def _between(frame: Any, ages: Any) -> Any:
-    low, high = checked_ages(ages) or (None, None)
+    low, high = optional_ages(ages) or (None, None)
     chosen = frame.sort_index().loc[low:high]
     if chosen.empty:
         raise ModelError(f"There is nothing to draw at ages {ages}. Check them.")
@@ -155,7 +155,7 @@ def improvement_surface(
     'Calendar year'
     """
     if isinstance(source, Projection):
-        source = source._within(*checked_ages(ages) or (0,))
+        source = source._within(*optional_ages(ages) or (0,))
         rates = source.improvements(years or (source.base_year + 1, source.base_year + 50))
     else:
         rates = getattr(source, "rates", source)
@@ -211,7 +211,7 @@ def projected_rates(
     """
     if not isinstance(projection, Projection):
         raise ModelError("This figure needs a projection. Make one with improvement.project.")
-    projection = projection._within(*checked_ages(ages) or (0,))
+    projection = projection._within(*optional_ages(ages) or (0,))
     if years is None:
         years = [] if np.size(cohorts) else projection.base_year + np.array([25, 50])
     tables = {f"Year {label(year)}": projection.period(year) for year in np.ravel(years).tolist()}

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from glmort import laws, tables
+from glmort._arguments import age_pair
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.graduation import Graduation
 from glmort.laws import Survival
 from glmort.plots.crude import (
     RATE_LABELS,
-    age_range,
     check_quantity,
     draw_observed,
     finish_scale,
@@ -52,7 +52,9 @@ def _spans(sources: list[Any], ages: Any) -> list[Array]:
     """Return the whole ages at which to draw each curve. A law follows any fits and tables."""
     extents = [_extent(source) for source in sources]
     known = [extent for extent in extents if extent is not _WHOLE_LIFE] or [_WHOLE_LIFE]
-    low, high = (np.min(known), np.max(known)) if ages is None else age_range(ages)
+    low, high = (
+        (np.min(known), np.max(known)) if ages is None else age_pair("ages", ages, axis=True)
+    )
     spans = []
     for source, (first, last) in zip(sources, extents, strict=True):
         if isinstance(source, LifeTable | laws.DeMoivre) or (

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmort._text import counted, label, listed
+from glmort._arguments import whole
+from glmort._text import counted, listed
 from glmort._types import Array
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
@@ -29,14 +29,6 @@ _LEAST_PERIODS, _FEW_PERIODS = 4, 10
 _MUCH_NOISE = 1 / 3
 _SIMULATIONS = (100, 20_000)
 ALONG_COHORT = "cohort_"
-
-
-def whole_number(name: str, value: Any, low: float, high: float) -> int:
-    """Refuse anything but a whole number in a range."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not (whole and low <= value <= high):
-        raise ModelError(f"{name} is {label(value)}. Give a whole number from {low} to {high}.")
-    return int(value)
 
 
 def _check(trends: "Trends", approach: str, formula: str | None) -> None:
@@ -122,18 +114,16 @@ class Forecast(Findings):
         period, fit = list(trends._fitted.items())[-1]
         last = math.floor(periods.years_of(period, trends.by)[1])
         to = last + _USUAL_YEARS if to is None else to
-        to = whole_number("The last year of the forecast", to, last + 1, last + _MOST_YEARS)
-        self._age = whole_number(
-            "The age at which a forecast values", self._basis.age, 0, OLDEST_AGE - 1
-        )
+        to = whole("The last year of the forecast", to, last + 1, last + _MOST_YEARS)
+        self._age = whole("The age at which a forecast values", self._basis.age, 0, OLDEST_AGE - 1)
         self._fitted_ages = age_span(cells_of(fit))
         self.years = np.arange(last + 1, to + 1)
         self.ages = np.arange(min(math.floor(self._fitted_ages[0]), self._age), OLDEST_AGE + 1)
         # A cohort outlives the last year.
         years = np.arange(last + 1, to + len(self.ages))
         draws = (
-            whole_number("simulations", simulations, *_SIMULATIONS),
-            whole_number("seed", seed, 0, 2**63),
+            whole("simulations", simulations, *_SIMULATIONS),
+            whole("seed", seed, 0, 2**63),
         )
         self._paths: Any = (
             TimeInFormula(trends, formula, years, *draws)
@@ -212,10 +202,10 @@ class Forecast(Findings):
             raise ModelError("Give either a year or a cohort.")
         first, last, ages = int(self.years[0]), int(self.years[-1]), self.ages
         if cohort is None:
-            years: Any = whole_number("year", year, first, last)
+            years: Any = whole("year", year, first, last)
             name = str(years)
         else:
-            cohort = whole_number("cohort", cohort, first - OLDEST_AGE + 1, last - int(ages[0]))
+            cohort = whole("cohort", cohort, first - OLDEST_AGE + 1, last - int(ages[0]))
             ages = ages[cohort + ages >= first]
             years, name = cohort + ages, f"those born in {cohort}"
         rates = pd.Series(self._hazard(ages, years)[:, 0], ages)

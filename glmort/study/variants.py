@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from glmort._arguments import optional_ages
 from glmort._text import progress
 from glmort.errors import GlmortError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.catalogue import SMOOTHING, look_up
-from glmort.graduation.model import _age_range
 from glmort.study import quantities, variants_text
 from glmort.study.basis import FIGURES, Basis, unvalued_notes
 from glmort.study.findings import Alternatives, Table
@@ -49,7 +49,7 @@ def usual_methods(law: Any) -> tuple[str, ...]:
 def checked_ranges(given: Any) -> list[Any]:
     """Return one range of ages, or several, as a list."""
     several = isinstance(given, list | tuple) and not any(isinstance(age, Real) for age in given)
-    return as_list([_age_range(each) for each in (given if several else [given])])
+    return as_list([optional_ages(each) for each in (given if several else [given])])
 
 
 class Sensitivity(Alternatives):

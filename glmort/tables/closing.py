@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import age_pair, whole
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.laws import Survival
 from glmort.tables import old_ages
-from glmort.tables.checks import age_pair, check_survival, whole
+from glmort.tables.checks import check_survival
 from glmort.tables.life_table import LifeTable
 
 METHODS = ("kannisto", "kannisto_likelihood", "denuit_goderniaux")

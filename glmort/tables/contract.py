@@ -6,12 +6,13 @@ from numbers import Real
 
 import numpy as np
 
+from glmort._arguments import is_whole
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws import Survival
 from glmort.laws.quadrature import LAST_AGE, nodes_in
-from glmort.tables.checks import check_alive, check_survival, is_whole
+from glmort.tables.checks import check_alive, check_survival
 from glmort.tables.interest import Discount, check_rate
 
 _NEGLIGIBLE = 1e-16

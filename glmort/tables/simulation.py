@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import is_whole, seeded
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES
 from glmort.laws import Gompertz, Makeham, Survival
 from glmort.laws.quadrature import LAST_AGE
-from glmort.tables.checks import check_alive, check_survival, is_whole, seeded
+from glmort.tables.checks import check_alive, check_survival
 from glmort.tables.life_table import LifeTable
 from glmort.tables.valuation import expectation
 

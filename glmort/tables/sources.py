@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import age_pair
 from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
@@ -12,7 +13,7 @@ from glmort.experience import Experience
 from glmort.experience.ages import AGE_BASES, OLDEST, age_label, parse_ages
 from glmort.experience.cells import CellRule, make_cells
 from glmort.laws import Survival
-from glmort.tables.checks import age_pair, check_survival
+from glmort.tables.checks import check_survival
 from glmort.tables.rows import Rows, by_age, check_range
 from glmort.tables.valuation import expectation
 
