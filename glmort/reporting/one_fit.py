@@ -16,7 +16,6 @@ from glmort.reporting.blocks import (
     Image,
     Paragraph,
     Section,
-    Tests,
     conclusion,
 )
 from glmort.reporting.drawing import TALL, image
@@ -127,7 +126,7 @@ def _residual_images(fit: Graduation) -> list[Image]:
 
 def test_results(tests: GraduationTests) -> list[Any]:
     """Return every graduation test."""
-    return [Tests(tests._rows()), Paragraph(" ".join(tests.notes), "quiet")]
+    return [tests.block()]
 
 
 def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1) -> list[Section]:
