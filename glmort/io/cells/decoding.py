@@ -18,12 +18,39 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_THROUGH_PANDAS = "Load it with pandas and pass the data frame"
 _NOT_TEXT = {
     b"%PDF": "a PDF. Copy its table into a spreadsheet",
     b"{\\rtf": "rich text. Save it as plain text",
-    b"\x1f\x8b": "a compressed file. Unpack it first",
-    b"PAR1": "a Parquet file. Load it with pandas and pass the data frame",
+    **dict.fromkeys(
+        (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0"),
+        "an R data file. Export its table from R with write.csv",
+    ),
+    b"ARROW1": f"an Arrow or Feather file. {_THROUGH_PANDAS}",
+    b"\x89HDF": f"an HDF5 file. {_THROUGH_PANDAS}",
+    b"SQLite format 3": f"an SQLite database. {_THROUGH_PANDAS}",
+    **dict.fromkeys((b"$FL2", b"$FL3"), f"an SPSS file. {_THROUGH_PANDAS}"),
+    **dict.fromkeys(
+        (bytes(12) + b"\xc2\xea\x81\x60", b"HEADER RECORD*******LIB"),
+        f"a SAS file. {_THROUGH_PANDAS}",
+    ),
+    **dict.fromkeys(
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "a Python pickle, which is never opened because it can run code. Save its table as CSV",
+    ),
+    b"\x93NUMPY": "a NumPy array. Save it as CSV, with a header",
+    b"MATLAB 5.0": "a MATLAB file. Export its table as CSV",
+    b"\0\x01\0\0Standard ": "an Access database. Export its table as CSV",
+    **dict.fromkeys(
+        (b"7z\xbc\xaf", b"Rar!\x1a", b"\x28\xb5\x2f\xfd"),
+        "a 7z, RAR or Zstandard archive. Unpack it first",
+    ),
+    **dict.fromkeys((b"\x89PNG", b"\xff\xd8\xff", b"GIF8"), "a picture, not a table"),
 }
+# Digits and their marks as East Asian keyboards type them.
+_FULL_WIDTH = re.compile(
+    "[\uff0b\uff0d\uff0e]*[\uff10-\uff19][\uff05\uff0b\uff0d-\uff19]*|(?<=[0-9])[\uff05\uff0e]"
+)
 _WEB_PAGE = re.compile(
     r"\s*<(?:.{0,2000}?<)?(!doctype html|html|head|body|table[\s>].*<tr)\b", re.I | re.S
 )
@@ -59,11 +86,21 @@ def check_is_text(head: bytes, name: str) -> None:
     for start, kind in _NOT_TEXT.items():
         if head.startswith(start):
             raise DataError(f"{name}: this is {kind}.")
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise DataError(f"{name}: this is a tar archive. Unpack it first.")
     if _WEB_PAGE.match(opening_text(head)):
         raise DataError(
             f"{name}: this is a web page, not a table; a login page is often saved in place of "
             "a download. Log in and download the file again, or save its table as CSV."
         )
+
+
+def plain_unicode(text: str) -> str:
+    """Return text with its accents composed, and full-width figures in ordinary digits."""
+    if text.isascii():
+        return text
+    composed = unicodedata.normalize("NFC", text)
+    return _FULL_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), composed)
 
 
 def _as_western(text: str, place: str) -> str:
@@ -87,7 +124,7 @@ def _cleaned(text: str, name: str, line: int, notes: list[str]) -> str:
             ]
         for invisible in _INVISIBLE:
             text = text.replace(invisible, "")
-        text = unicodedata.normalize("NFC", text)
+        text = plain_unicode(text)
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise DataError(

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from glmort._text import label
+from glmort._text import counted, label
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.io.cells.sheet import Sheet, Stored
+from glmort.io.cells.sheet import Percent, Repeated, Sheet, Stored
 
 #: What people write for a figure that is not there, in lower case.
 MISSING = frozenset(
@@ -20,6 +20,9 @@ MISSING = frozenset(
     ]
 )
 _SHARES = {"%": 100, "\u2030": 1000}
+# A footnote's mark, or Eurostat's flags for a break, an estimate and a provisional figure.
+_FOOTNOTE = r"\s?[*\u2020\u2021]{1,3}|\s?\([a-z]\)|\s?\[[a-z]\]|\s[bep]{1,3}"
+_FOOTNOTED = re.compile(rf"(?:{_FOOTNOTE})$")
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -28,7 +31,8 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
     whole = rf"\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}"
     figure = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     money = r"[$\u00a3\u20ac]"
-    return re.compile(rf"'?([-+\u2212]?)(?:{money}\s?)?({figure})\s?(?:([%\u2030])|{money})?")
+    unit = rf"(?:\s?(?:([%\u2030])|{money}))?"
+    return re.compile(rf"'?([-+\u2212]?)(?:{money}\s?)?({figure}){unit}(?:{_FOOTNOTE})?")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -43,7 +47,12 @@ def is_figure(cell: str) -> bool:
     )
 
 
-def _decimal_mark(texts: Sequence[str], sheet: Sheet, place: Callable[[int], str]) -> str:
+def is_share(cell: str) -> bool:
+    """Whether a figure has its own percent or per mille sign, which a heading's must not repeat."""
+    return isinstance(cell, Percent) or (any(sign in cell for sign in _SHARES) and is_figure(cell))
+
+
+def decimal_mark(texts: Sequence[str], sheet: Sheet, place: Callable[[int], str]) -> str:
     """Return the mark that the figures prove; `place` locates one of `texts`."""
     proof: dict[str, int] = {}
     doubt = None
@@ -96,7 +105,15 @@ def parse_numbers(
     flat, values = cells.ravel(), np.empty(cells.size)
     typed = np.arange(cells.size)
     if sheet.separator is None:
-        stored = np.array([type(cell) is Stored for cell in flat], dtype=bool)
+        kinds = list(map(type, flat))
+        if Repeated in kinds:
+            row, column = divmod(kinds.index(Repeated), cells.shape[1])
+            raise DataError(
+                f"{sheet.place(lines[row])}: in column {label(names[column])}, the cell is merged "
+                f"with the {cells[row, column]} above it. Unmerge them, and give each row its own "
+                "figure or join the rows into one."
+            )
+        stored = np.array([kind is Stored or kind is Percent for kind in kinds], dtype=bool)
         values[stored], typed = flat[stored].astype(float), np.flatnonzero(~stored)
     codes, texts = pd.factorize(flat[typed])
 
@@ -106,7 +123,7 @@ def parse_numbers(
     def place(index: int) -> str:
         return sheet.place(lines[position(index)[0]])
 
-    mark = decimal or _decimal_mark(texts, sheet, place)
+    mark = decimal or decimal_mark(texts, sheet, place)
     parsed = [_value(text, mark) for text in texts]
     if None in parsed:
         index = parsed.index(None)
@@ -115,5 +132,16 @@ def parse_numbers(
             f"{place(index)}: '{label(texts[index])[:60]}' is not a number{under}, in column "
             f"{label(names[position(index)[1]])}. Correct it or leave it empty."
         )
+    marked = [
+        index
+        for index, text in enumerate(texts)
+        if not text[-1:].isdigit() and _FOOTNOTED.search(text) and is_figure(text)
+    ]
+    if marked:
+        note = (
+            f"Read {counted(int(np.isin(codes, marked).sum()), 'figure')} without a footnote's "
+            f"mark, such as '{texts[marked[0]]}' ({place(marked[0])})."
+        )
+        sheet.notes.extend({note} - set(sheet.notes))
     values[typed] = np.array(parsed, dtype=float)[codes]
     return values.reshape(cells.shape)

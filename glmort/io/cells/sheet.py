@@ -14,6 +14,37 @@ class Stored(str):
     __slots__ = ()
 
 
+class Percent(Stored):
+    """A stored fraction that its workbook shows as a percentage."""
+
+    __slots__ = ()
+
+
+class Repeated(Stored):
+    """A stored number in a cell that is merged with the one above. It can only be a label."""
+
+    __slots__ = ()
+
+
+class Span(NamedTuple):
+    """A rectangle of cells, ends included. Lines count from 1, and columns from 0."""
+
+    first_line: int
+    last_line: int
+    first_column: int
+    last_column: int
+
+
+def column_letters(column: int) -> str:
+    """Return "A" for 0, and "AA" for 26."""
+    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+
+
+def column_number(letters: str) -> int:
+    """Return 0 for "A", and 26 for "AA"."""
+    return sum((ord(each) - 64) * 26**at for at, each in enumerate(letters.upper()[::-1])) - 1
+
+
 class Row(NamedTuple):
     """Trimmed cells, and the line on which they start, counted from 1 as an editor does."""
 
@@ -37,6 +68,9 @@ class Sheet:
     #: A sheet's name in its workbook.
     tab: str | None = None
     notes: list[str] = field(default_factory=list)
+    hidden: bool = False
+    #: The merged cells, which are known once the first row has been read.
+    merged: list[Span] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -51,3 +85,7 @@ class Sheet:
     def place(self, line: int) -> str:
         """Return "deaths.csv, line 7"."""
         return f"{self.name}, {self.row_noun} {line}"
+
+    def cell(self, line: int, column: int) -> str:
+        """Return "deaths.xlsx, sheet 'Men', cell B7"."""
+        return f"{self.name}, cell {column_letters(column)}{line}"

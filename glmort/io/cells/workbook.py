@@ -2,50 +2,20 @@
 
 import datetime
 import io
-import re
-import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
+from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from glmort._text import label
 from glmort.errors import DataError
-from glmort.io.cells.extent import spanned_cells
-from glmort.io.cells.sheet import MOST_CELLS, Row, Sheet, Stored
-
-MOST_UNPACKED_BYTES = 500 * 2**20
-_ZIP, _OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_PARTS = re.compile(r"xl/workbook\.|content\.xml$", re.IGNORECASE)
-
-
-def is_workbook(head: bytes) -> bool:
-    """Whether a file starts as a workbook does."""
-    return head.startswith((_ZIP, _OFFICE))
-
-
-def _check_size(content: bytes, name: str) -> None:
-    """Refuse a workbook that would fill the memory, before calamine tries to hold it."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = archive.infolist()
-        if not any(_PARTS.match(member.filename.replace("\\", "/")) for member in members):
-            raise DataError(f"{name}: this is a zip archive, not a workbook. Unpack it first.")
-        if sum(member.file_size for member in members) > MOST_UNPACKED_BYTES:
-            raise DataError(
-                f"{name}: the workbook unpacks to more than the limit of "
-                f"{MOST_UNPACKED_BYTES // 2**20} MB. Save the sheet as CSV."
-            )
-        for member in members:
-            # Reading to the end also proves that the member is no larger than it says.
-            with archive.open(member) as stream:
-                if spanned_cells(stream) > MOST_CELLS:
-                    raise DataError(
-                        f"{name}: a sheet spans more than the limit of {MOST_CELLS:,} cells. "
-                        "Clear any stray cell far from the table, or save the sheet as CSV."
-                    )
+from glmort.io.cells.decoding import plain_unicode
+from glmort.io.cells.sheet import MOST_CELLS, Percent, Repeated, Row, Sheet, Span, Stored
+from glmort.io.cells.survey import Survey, surveyor
 
 
 @contextmanager
@@ -70,29 +40,59 @@ def _explained(name: str) -> Iterator[None]:
 def as_cell(value: Any) -> str:
     """Return a workbook's or a data frame's value as text."""
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).strip()
+        return value if isinstance(value, Stored) else plain_unicode(value).strip()
     if isinstance(value, datetime.datetime):
         return value.date().isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(repr(value).removesuffix(".0"))
+        return Stored(str(value).removesuffix(".0"))
     return str(value)
 
 
-def _rows(book: CalamineWorkbook, tab: str, name: str) -> Iterator[Row]:
-    with _explained(name):
-        sheet = book.get_sheet_by_name(tab)
-        values, (top, left) = sheet.to_python(), sheet.start or (0, 0)
-        merged = sheet.merged_cell_ranges or []
-    # A label merged down a column belongs to each row that it spans.
-    budget = len(values) * len(values[0]) if values else 0
-    for (first, column), (last, _) in merged:
-        if 0 <= first - top < len(values) and 0 <= column - left < len(values[0]) and budget > 0:
-            spanned = values[first - top : last - top + 1]
-            budget -= len(spanned)
-            for row in spanned:
-                if row[column - left] == "" and isinstance(spanned[0][column - left], str | float):
-                    row[column - left] = spanned[0][column - left]
-    for line, row in enumerate(values, top + 1):
+def _restore(values: list[list[Any]], survey: Survey) -> None:
+    """Put back the errors that calamine leaves empty, and mark the percentages."""
+    for (row, column), error in survey.errors.items():
+        values.extend([] for _ in range(row + 1 - len(values)))
+        values[row].extend([""] * (column + 1 - len(values[row])))
+        values[row][column] = error
+    width = max(map(len, values), default=0)
+    for cells in values:
+        cells.extend([""] * (width - len(cells)))
+    for row, column in survey.percents:
+        if row < len(values) and column < width and type(values[row][column]) in (int, float):
+            values[row][column] = Percent(as_cell(values[row][column]))
+
+
+def _fill_down(values: list[list[Any]], merged: list[Span]) -> None:
+    """Give a label that is merged down a column to each row that it spans."""
+    budget = len(values) * len(values[0]) if values else 0  # Sound merges do not overlap.
+    for first, last, column, _ in merged:
+        if first <= len(values) and column < len(values[0]) and budget > 0:
+            top, *below = values[first - 1 : max(first, last)]
+            budget -= len(below)
+            cell = as_cell(top[column])
+            for row in below:
+                if row[column] == "" and row.count("") < len(row):
+                    row[column] = Repeated(cell) if isinstance(cell, Stored) else cell
+
+
+def _rows(
+    book: CalamineWorkbook, tab: str, surveyed: Callable[[str], Survey], sheet: Sheet
+) -> Iterator[Row]:
+    with _explained(sheet.file):
+        survey = surveyed(tab)
+        if survey.too_large:
+            raise DataError(
+                f"{sheet.cell(survey.height, survey.width - 1)}: up to here the sheet spans more "
+                f"than the limit of {MOST_CELLS:,} cells. Clear any stray cell far from the table, "
+                "choose another sheet with sheet= (--sheet), or save the sheet as CSV."
+            )
+        found = book.get_sheet_by_name(tab)
+        values = found.to_python(skip_empty_area=False)
+        merged = [*(found.merged_cell_ranges or []), *survey.merged]
+    sheet.merged[:] = [Span(top + 1, end + 1, left, right) for (top, left), (end, right) in merged]
+    _restore(values, survey)
+    _fill_down(values, sheet.merged)
+    for line, row in enumerate(values, 1):
         if row.count("") < len(row):
             cells = [as_cell(value) for value in row]
             if any(cells):
@@ -102,8 +102,12 @@ def _rows(book: CalamineWorkbook, tab: str, name: str) -> Iterator[Row]:
 def workbook_sheets(content: bytes, name: str) -> list[Sheet]:
     """Return every worksheet; each is read only when its rows are asked for."""
     with _explained(name):
-        if content.startswith(_ZIP):
-            _check_size(content, name)
+        content, surveyed = surveyor(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    tabs = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    return [Sheet(name, _rows(book, tab, name), None, label(tab)) for tab in tabs]
+    sheets = []
+    for tab in book.sheets_metadata:
+        if tab.typ == SheetTypeEnum.WorkSheet:
+            hidden = tab.visible != SheetVisibleEnum.Visible
+            sheet = Sheet(name, [], None, label(tab.name), hidden=hidden)
+            sheets.append(replace(sheet, rows=_rows(book, tab.name, surveyed, sheet)))
+    return sheets
