@@ -244,7 +244,7 @@ def test_thin_data_with_gaps_and_an_open_group(method):
         ({"background": (8, 12)}, "first state, last state"),
         ({"ages": (0, 4)}, "too few"),
         ({"ages": (70, 90)}, "no rows"),
-        ({"ages": 5}, "youngest and the oldest"),
+        ({"ages": 5}, "youngest and oldest"),
     ],
 )
 def test_bad_options(options, message):

@@ -14,10 +14,10 @@ import xlwt
 
 import glmort
 from glmort import DataError
-from glmort.io.cells import archives
-from glmort.io.cells.frames import frame_sheet
-from glmort.io.cells.numbers import is_share
-from glmort.io.cells.source import open_source
+from glmort.reading.cells import archives
+from glmort.reading.cells.frames import frame_sheet
+from glmort.reading.cells.numbers import is_share
+from glmort.reading.cells.source import open_source
 
 TEXT = b"age,deaths,exposure\n70,9,400\n71,13,380\n"
 ROWS = [[70, 9, 400], [71, 13, 380]]

@@ -5,6 +5,7 @@ import io
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -79,6 +80,7 @@ def written(rows, dialect):
     return text.getvalue().encode(dialect["encoding"])
 
 
+@pytest.mark.filterwarnings("ignore::glmort.GlmortWarning")  # The figures are random.
 @settings(max_examples=300)
 @given(ROWS, DIALECTS)
 def test_a_table_reads_back_unchanged(rows, dialect):

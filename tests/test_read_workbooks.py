@@ -8,7 +8,7 @@ import xlwt
 
 import glmort
 from glmort import DataError
-from glmort.io.cells import archives, source
+from glmort.reading.cells import archives, source
 
 LONG = [["Our study"], [], ["Age", "Deaths", "Exposure"], [60, 1.234, 1000], [61, "2,5", 2000.125]]
 EXPECTED = [[60, 1.234, 1000], [61, 2.5, 2000.125]]

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from glmort._ages import age_label
 from glmort._text import columns, label, listed, paragraphs, wrapped
 from glmort.experience import Experience
-from glmort.experience.ages import age_label
 
 _MOST_VALUES = 200
 

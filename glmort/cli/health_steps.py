@@ -118,7 +118,7 @@ def classify(tables: dict[str, Any], given: dict[str, Any], found: Findings) -> 
         lines.append(columns([["chapter", "severity"], *rows], "<>"))
     shares, records, notes = None, [], []
     if "age" in tables["conditions"]:
-        from glmort.experience.ages import age_label
+        from glmort._ages import age_label
         from glmort.health.prevalence import shares_by_band
 
         shares = health.state_prevalence(tables["conditions"], groups, overlap=given["overlap"])

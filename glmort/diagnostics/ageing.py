@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmort._ages import AGE_BASES
 from glmort._arguments import optional_ages
 from glmort._text import counted
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import AGE_BASES
 from glmort.experience.experience import as_experience
 from glmort.laws import Survival
 from glmort.tables import LifeTable

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import counted, label, listed
 from glmort._types import Array
-from glmort.experience.ages import age_label
 from glmort.experience.experience import Experience
+from glmort.reading.checks.verdict import doubt
+from glmort.reading.layout.names import KEYS, names_causes
 
 Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]
 
@@ -151,6 +153,27 @@ def _pooled_over(
     return pooled
 
 
+def _counted_once(
+    columns: Columns, pooled: list[str], rows: Array, same_cell: Array, exposure: Array
+) -> tuple[Array, list[str]]:
+    """Return the rows' exposure, with none where a row repeats another cause's, and notes."""
+    notes, cell = [], np.append(0, np.cumsum(~same_cell))
+    for name in pooled:
+        others = [each for each in pooled if each != name and not names_causes(each)]
+        lives = pd.Series(exposure).groupby([cell, *_codes(columns, others, rows)])
+        most, shared = lives.transform("max").to_numpy(), lives.transform("size").to_numpy() > 1
+        repeats = shared.any() and np.isclose(exposure, most, rtol=0.02)[shared].mean() > 0.5
+        if repeats and names_causes(name):
+            notes.append(f"Counted the exposure once, as each {label(name)} repeats it.")
+            return np.where(lives.cumcount() == 0, most, 0), notes
+        if repeats and name not in KEYS and (exposure == most).all() and len(set(most)) > 5:
+            notes += doubt(
+                f"Summing over {label(name)}",
+                "each has the same exposure. If they are causes of death, call the column cause",
+            )
+    return exposure, notes
+
+
 def _notes(experience: Experience, rule: CellRule, left_out: dict[str, Array]) -> list[str]:
     notes = []
     for reason, rows in left_out.items():
@@ -216,12 +239,18 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
         blame(
             margins, "it is a total, which would be added to its parts", f"Select on {label(name)}."
         )
+        if {"lives", "amounts"} <= {str(value).casefold() for value in columns[name].unique()}:
+            blame(rows, "lives would be added to amounts", f"Select on {label(name)}.")
 
-    leading = rows[firsts]
+    leading, deaths = rows[firsts], given.deaths[rows]
+    lives, once = given.exposure[rows], list[str]()
+    if not pooled.keys() <= set(KEYS):
+        lives, once = _counted_once(columns, list(pooled), rows, same_cell, lives)
+    exposure = _converted(given._replace(deaths=deaths, exposure=lives), experience.exposure, rule)
     cells = {
         "age": given.age[leading],
-        "deaths": np.add.reduceat(given.deaths[rows], firsts),
-        "exposure": np.add.reduceat(exposure[rows], firsts),
+        "deaths": np.add.reduceat(deaths, firsts),
+        "exposure": np.add.reduceat(exposure, firsts),
         **{name: columns[name].iloc[leading].reset_index(drop=True) for name in rule.covariates},
         "width": given.width[leading],
     }
@@ -238,5 +267,6 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
         notes.append(
             f"Summed {counted(len(rows), 'row')} into {counted(len(leading), 'cell')}, {over}."
         )
+    notes += once
     counts = {reason: int(np.count_nonzero(rows)) for reason, rows in left_out.items()}
     return Cells(cells, edges, faults, {"given": len(group), **counts, "used": len(rows)}, notes)

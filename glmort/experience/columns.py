@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmort._text import label, listed
+from glmort._ages import OLDEST, parse_ages
+from glmort._text import label
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.ages import OLDEST, parse_ages
 from glmort.experience.origin import Origin
 
 REQUIRED = ("age", "deaths", "exposure")
@@ -24,12 +24,7 @@ def _named(frame: pd.DataFrame, origin: Origin) -> dict[str, pd.Series]:
     columns = dict(zip(names, (column for _, column in frame.items()), strict=True))
     if "rate" in names and "deaths" not in names and "exposure" not in names:
         columns |= dict.fromkeys(("deaths", "exposure"), pd.Series(np.nan, frame.index))
-    if missing := [name for name in REQUIRED if name not in columns]:
-        raise DataError(
-            f"{where} is no column named {' or '.join(missing)}; the columns are "
-            f"{listed(names)}. Name them age, deaths and exposure."
-        )
-    if not len(frame):
+    if frame.empty:
         raise DataError(f"{where} are no rows of data. Give at least one row for each age.")
     return columns
 

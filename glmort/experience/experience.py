@@ -1,18 +1,26 @@
 """The Experience class."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
 
+from glmort._ages import AGE_BASES, age_label
 from glmort._text import assignments, counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience import cohorts, pooling
-from glmort.experience.ages import AGE_BASES, age_label
+from glmort.experience import appending, cohorts, pooling
 from glmort.experience.columns import STANDARD, has_rates_only, standardise
+from glmort.experience.frames import (
+    conventions_of,
+    has_standard_names,
+    read_like_a_file,
+    reviewed,
+    with_age_as_column,
+)
 from glmort.experience.origin import Origin, call
 from glmort.experience.selection import matching
 
@@ -29,8 +37,9 @@ class Experience:
         single year unless it is written ``"60-64"``, ``"[60, 65)"`` or ``"100+"``, or a
         ``width`` column gives the years that each row covers. A column ``rate`` of central
         rates may stand in for deaths and exposure, though no likelihood can then be fitted.
-    exposure : {"central", "initial"}
-        Whether the exposure is time lived, or lives at the start of the year.
+        A frame with other names is read as `glmort.read` reads a file.
+    exposure : {"central", "initial"}, optional
+        Whether the exposure is time lived, or lives at the start of the year; central by default.
     age_basis : {"last", "nearest", "next"}, optional
         The birthday that an age label refers to; the last by default.
 
@@ -51,7 +60,7 @@ class Experience:
         self,
         frame: pd.DataFrame,
         *,
-        exposure: str = "central",
+        exposure: str | None = None,
         age_basis: str | None = None,
         _origin: Origin | None = None,
     ) -> None:
@@ -60,13 +69,22 @@ class Experience:
                 f"Expected an Experience or a DataFrame, not {type(frame).__name__}. "
                 "Open files with glmort.read."
             )
-        check_conventions(exposure, age_basis)
-        self.exposure = exposure
-        self.age_basis = age_basis or "last"
-        self._origin = _origin or Origin()
+        check_conventions("central" if exposure is None else exposure, age_basis)
+        checked = _origin is not None
+        if _origin is None:
+            exposure, age_basis, notes = conventions_of(frame, exposure, age_basis)
+            frame, _origin = with_age_as_column(frame), Origin(notes=tuple(notes))
+            if checked := not has_standard_names(frame):
+                frame, exposure, age_basis, fields = read_like_a_file(frame, exposure, age_basis)
+                _origin = Origin(**fields).noting(notes)
         #: The columns by name: a dict until `_frame` is first needed, and from then on the frame.
-        self._columns: Any = standardise(frame, self._origin, age_basis is not None)
+        self._columns: Any = standardise(frame, _origin, age_basis is not None)
         self._index, self._rates_only = frame.index, has_rates_only(self._columns)
+        if not checked:
+            exposure, notes = reviewed(self._columns, exposure, "width" in frame)
+            _origin = _origin.noting(notes) if notes else _origin
+        self.exposure, self.age_basis = exposure or "central", age_basis or "last"
+        self._origin: Origin = _origin
 
     @property
     def _frame(self) -> pd.DataFrame:
@@ -103,9 +121,42 @@ class Experience:
         DataFrame
             If any row is not a single year, a last column ``width`` gives the years that
             each covers, infinite for an open group. The exposure is as given, not converted.
+            Its ``attrs`` hold the conventions, which a new `Experience` takes from there.
         """
         frame = self._frame.reset_index(drop=True)
-        return frame.drop(columns="width") if (frame["width"] == 1).all() else frame
+        frame = frame.drop(columns="width") if (frame["width"] == 1).all() else frame
+        frame.attrs = {"exposure": self.exposure, "age_basis": self.age_basis}
+        return frame
+
+    def append(self, *others: "Experience | pd.DataFrame", **labels: Sequence[Any]) -> Self:
+        """Put other experiences under this one, keeping its conventions.
+
+        Parameters
+        ----------
+        *others : Experience or DataFrame
+            With the same covariates and age basis. Exposure of the other kind is converted.
+        **labels
+            A new covariate, with a value for this experience and for each of the others.
+
+        Returns
+        -------
+        Experience
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"age": [60], "deaths": 4, "exposure": 90})
+        >>> ours, theirs = Experience(rows, exposure="initial"), Experience(rows)
+        >>> ours.append(theirs, office=["A", "B"]).to_frame()
+           age  deaths  exposure office
+        0   60     4.0      90.0      A
+        1   60     4.0      92.0      B
+        """
+        both = copy.copy(self)
+        parts = [self, *map(as_experience, others)]
+        both._frame, both._origin = appending.appended(parts, labels)
+        both.rejected = pd.concat([p.rejected for p in parts if len(p.rejected)] or [self.rejected])
+        return both
 
     def select(self, /, **conditions: Any) -> Self:
         """Keep the rows that meet every condition.
@@ -266,7 +317,7 @@ class Experience:
 
 
 def as_experience(data: Any) -> Experience:
-    """Return an experience as it is, or a data frame as one with the default conventions."""
+    """Return an experience as it is, or a data frame as one."""
     return data if isinstance(data, Experience) else Experience(data)
 
 

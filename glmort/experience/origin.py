@@ -2,8 +2,8 @@
 
 import keyword
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pandas.api.types import is_list_like
@@ -54,6 +54,10 @@ class Origin:
     def then(self, step: str | None) -> tuple[str, ...]:
         """Return `calls` after one more step, where None is one that cannot be written down."""
         return (*self.calls, step) if self.calls and step else ()
+
+    def noting(self, notes: Iterable[str]) -> "Origin":
+        """Return it with more notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def place(self, index: Any) -> str:
         """Return "deaths.csv, line 7" or "Row 7"."""

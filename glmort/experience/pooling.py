@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from glmort._ages import age_label
 from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.ages import age_label
 
 _BAND = re.compile(r"\s*(\d+)\s*(?:(\+)|(?:-|\u2013|/|to)\s*(\d+))?\s*")
 _COUNTS = ["deaths", "exposure"]
 
 
-def _band(given: Any) -> tuple[float, float]:
+def band_of(given: Any) -> tuple[float, float]:
     """Return a band's first value and the first beyond it; NaN if it is no band."""
     if is_list_like(given) and len(given) == 2:
         given = (
@@ -31,8 +31,17 @@ def _band(given: Any) -> tuple[float, float]:
         return math.nan, math.nan
     first, is_open, last = match.groups()
     if last and len(first) == 4 and len(last) == 2:  # 1953-58, or 1998-02
-        last = str(int(first) + (int(last) - int(first)) % 100)
+        years = (int(last) - int(first)) % 100
+        if years > 50:  # 2018-03 is a month.
+            return math.nan, math.nan
+        last = str(int(first) + years)
     return float(first), math.inf if is_open else float(last or first) + 1
+
+
+def same_band(first: Any, second: Any) -> bool:
+    """Whether two labels are one band, as 1975-78 and 1975-1978 are."""
+    ends = band_of(first)
+    return not math.isnan(ends[0]) and ends == band_of(second)
 
 
 def _bands(wanted: Any, name: str, start: Array, end: Array) -> Array:
@@ -49,10 +58,10 @@ def _bands(wanted: Any, name: str, start: Array, end: Array) -> Array:
         and np.ndim(wanted[0]) == 0
         and not isinstance(wanted[0], str)
     ):
-        bands = [_band(wanted)]
+        bands = [band_of(wanted)]
     elif is_list_like(wanted):
         starts_only = all(isinstance(each, Integral) for each in wanted)
-        bands = list(pairwise([*wanted, math.inf])) if starts_only else sorted(map(_band, wanted))
+        bands = list(pairwise([*wanted, math.inf])) if starts_only else sorted(map(band_of, wanted))
     edges = np.array(bands, dtype=float).reshape(-1, 2)
     if not (
         len(edges) and (edges[:, 0] < edges[:, 1]).all() and (edges[1:, 0] >= edges[:-1, 1]).all()
@@ -68,7 +77,7 @@ def _spans(frame: pd.DataFrame, name: str) -> tuple[Array, Array]:
     if name == "age":
         return frame["age"].to_numpy(dtype=float), (frame["age"] + frame["width"]).to_numpy()
     codes, values = pd.factorize(frame[name], use_na_sentinel=False)
-    spans = np.array([_band(value) for value in values])
+    spans = np.array([band_of(value) for value in values])
     if np.isnan(spans).any():
         raise DataError(
             f"{label(name)} holds '{label(values[np.isnan(spans[:, 0]).argmax()])}', which is not a"

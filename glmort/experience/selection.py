@@ -9,6 +9,7 @@ from pandas.api.types import is_bool_dtype, is_list_like, is_numeric_dtype
 from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError
+from glmort.experience.pooling import same_band
 
 
 def _as_held(value: Any, held: pd.Index) -> list[Any]:
@@ -18,9 +19,11 @@ def _as_held(value: Any, held: pd.Index) -> list[Any]:
     if is_numeric_dtype(held) and not is_bool_dtype(held):
         return list(held[held == pd.to_numeric(value, errors="coerce")])
     text = label(value)
-    return [item for item in held if label(item) == text] or [
-        item for item in held if label(item).casefold() == text.casefold()
-    ]
+    return (
+        [item for item in held if label(item) == text]
+        or [item for item in held if label(item).casefold() == text.casefold()]
+        or [item for item in held if same_band(item, text)]
+    )
 
 
 def matching(column: pd.Series, wanted: Any) -> tuple[Array, str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmort._arguments import age_pair, whole
 from glmort.experience import Experience
+from glmort.experience.origin import Origin
 from glmort.frailty.model import FrailtyModel, check_cohort
 
 
@@ -47,7 +48,7 @@ def simulate_experience(
     frame = pd.DataFrame(
         {"age": first + np.arange(count + 1), "deaths": deaths, "exposure": exposure}
     )
-    experience = Experience(frame.iloc[:-1])
+    experience = Experience(frame.iloc[:-1], _origin=Origin())
     experience._origin = replace(
         experience._origin,
         name=f"a simulated cohort of {size:,} lives",

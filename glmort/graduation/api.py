@@ -26,7 +26,7 @@ def _prepare(
     data: Any, law: LawChoice, exposure: str | None, age_basis: str | None, **options: Any
 ) -> tuple[Experience, Model]:
     if not isinstance(data, Experience):
-        data = Experience(data, exposure=exposure or "central", age_basis=age_basis)
+        data = Experience(data, exposure=exposure, age_basis=age_basis)
     if exposure not in (None, data.exposure) or age_basis not in (None, data.age_basis):
         raise ModelError(
             f"This Experience has {data.exposure} exposure and age {data.age_basis} birthday. "

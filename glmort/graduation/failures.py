@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import assignments, counted, listed
 from glmort._types import Array
 from glmort.errors import DataError, FitError
-from glmort.experience.ages import age_label
 from glmort.glm.engine import Estimates, Outcome
 from glmort.graduation.model import Model
 

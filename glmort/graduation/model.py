@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import AGE_BASES
 from glmort._arguments import optional_ages
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.experience.ages import AGE_BASES
 from glmort.experience.cells import CellRule, Columns
 from glmort.glm.engine import Estimates, Tables, fit_tables
 from glmort.glm.likelihoods import Binomial, Poisson

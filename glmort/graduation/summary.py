@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmort import glm, laws
+from glmort._ages import AGE_BASES, age_label
 from glmort._text import (
     Text,
     assignments,
@@ -17,7 +18,6 @@ from glmort._text import (
     wrapped,
 )
 from glmort.diagnostics import GraduationTests
-from glmort.experience.ages import AGE_BASES, age_label
 from glmort.glm.smoothing import SmoothingLink
 from glmort.graduation.confidence import profiled_names
 from glmort.graduation.estimators import LIKELIHOODS

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import label, listed
 from glmort.errors import DataError, ModelError
-from glmort.experience.ages import age_label
 from glmort.health.tidy import band_keys, chapter_of, checked, widened
 
 Groups: TypeAlias = Mapping[str, Collection[Any]]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
-from glmort.experience.ages import age_label
 from glmort.health.bands import BandProblem, band_weights, grid_for
 from glmort.health.cohort import Rates
 from glmort.health.forces import Range, checked_range

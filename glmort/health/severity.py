@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
-from glmort.experience.ages import age_label
 from glmort.health.tidy import band_keys, checked, refuse_rows, widened
 
 

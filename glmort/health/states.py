@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import age_label
 from glmort.health.calibration import ALPHAS, Calibration
 from glmort.health.forces import Range, as_experience, checked_range, pooled_rates
 from glmort.health.population import PopulationFit

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import OLDEST, age_label, parse_ages
 from glmort._text import assignments, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.ages import OLDEST, age_label, parse_ages
 
 _ROMAN = "I II III IV V VI VII VIII IX X XI XII XIII XIV XV XVI XVII XVIII XIX XX XXI XXII"
 _NUMERALS = {numeral: index for index, numeral in enumerate(_ROMAN.split(), 1)}

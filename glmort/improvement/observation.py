@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmort._ages import AGE_BASES, age_label
 from glmort._arguments import optional_ages
 from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import AGE_BASES, age_label
 from glmort.experience.cells import CellRule, make_cells
 from glmort.experience.experience import as_experience
 from glmort.improvement.conversion import ON_HAZARD

@@ -1,7 +1,7 @@
 """Files in and out."""
 
-from glmort.io.experience.reader import read
 from glmort.io.health import read_health
+from glmort.io.reader import read
 from glmort.io.records.reader import read_records
 from glmort.io.tables.reader import list_tables, read_table
 from glmort.io.writer import write

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from glmort._ages import is_age
 from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.ages import is_age
-from glmort.io.cells.numbers import MISSING, check_decimal, is_figure, parse_numbers
-from glmort.io.cells.sheet import Row, Sheet
-from glmort.io.cells.source import SheetChoice, choose_sheets, open_source
-from glmort.io.files import FilePath, as_path
-from glmort.io.layout.labels import is_margin, is_total, tidy_labels, typed
-from glmort.io.layout.names import meaning_of, words_in
+from glmort.reading.cells.files import FilePath, as_path
+from glmort.reading.cells.numbers import MISSING, check_decimal, is_figure, parse_numbers
+from glmort.reading.cells.sheet import Row, Sheet
+from glmort.reading.cells.source import SheetChoice, choose_sheets, open_source
+from glmort.reading.layout.labels import is_margin, is_total, tidy_labels, typed
+from glmort.reading.layout.names import meaning_of, words_in
 
 _FIGURES = ("prevalence", "count", "deaths", "population", "index")
 _LABELS = ("age", "width", "year", "sex", "state", "chapter")

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from glmort.errors import DataError
-from glmort.io.layout.labels import guarded
+from glmort.reading.layout.labels import guarded
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LETTERS = 1_048_576, 16_384, 32_767
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import label, listed, progress
 from glmort.errors import DataError
 from glmort.experience import Experience
-from glmort.experience.ages import age_label
 from glmort.io.files import FilePath, check_output, write_atomically
 from glmort.io.spreadsheets import as_csv, as_xlsx
 from glmort.io.tables import soa, soa_rows, xtbml

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import AGE_BASES
 from glmort._arguments import optional_ages
 from glmort._text import counted, listed
 from glmort._types import Array
 from glmort.errors import DataError
 from glmort.experience import Experience
-from glmort.experience.ages import AGE_BASES
 from glmort.experience.experience import as_experience
 from glmort.tables.sources import cells_of
 

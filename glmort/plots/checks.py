@@ -8,11 +8,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from scipy import special
 
+from glmort._ages import age_label
 from glmort._text import label
 from glmort._types import Array
 from glmort.diagnostics import deviance_residuals
 from glmort.errors import ModelError
-from glmort.experience.ages import age_label
 from glmort.graduation import Graduation, Graduations
 from glmort.plots import style
 from glmort.plots.fitted import REACH, dispersion, dots, residual_name, variance_name

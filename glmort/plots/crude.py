@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from glmort._ages import AGE_BASES, age_label
 from glmort._arguments import optional_ages
 from glmort._text import label, listed
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import AGE_BASES, age_label
 from glmort.experience.cells import CellRule, make_cells
 from glmort.experience.experience import as_experience
 from glmort.graduation import Graduation, Graduations

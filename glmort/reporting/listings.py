@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from glmort import laws, tables
+from glmort._ages import age_label
 from glmort._text import assignments, label, number
 from glmort.diagnostics import GraduationTests
 from glmort.errors import GlmortError
-from glmort.experience.ages import age_label
 from glmort.graduation import Graduation, summary
 from glmort.plots.fitted import residual_name
 from glmort.reporting.blocks import Paragraph, Section, Table, labels_then_figures

@@ -14,7 +14,7 @@ from glmort._version import __version__
 from glmort.experience.origin import Origin
 from glmort.graduation import Graduation, Graduations
 from glmort.graduation.model import Model
-from glmort.io.files import opened
+from glmort.reading.cells.files import opened
 from glmort.reporting.blocks import Code, Facts, Paragraph, Section
 from glmort.reporting.script import script
 

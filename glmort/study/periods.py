@@ -7,7 +7,7 @@ from typing import Any
 from glmort._text import label, listed
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.pooling import _band
+from glmort.experience.pooling import band_of
 from glmort.study.refitting import as_list
 
 _USUAL_COLUMNS = ("year", "period", "cohort")
@@ -33,7 +33,7 @@ def years_of(period: Any, column: str) -> tuple[float, float]:
     """Return the first and last year of a period such as 1981 or "1953-58"."""
     if isinstance(period, Real) and math.isfinite(period):
         return float(period), float(period)
-    first, beyond = _band(period)
+    first, beyond = band_of(period)
     if not first < beyond < math.inf:
         raise DataError(
             f"{label(column)} holds '{label(period)}', which is no year or period such as 1953-58. "

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmort._ages import age_label
 from glmort._text import label, listed
 from glmort.diagnostics import GraduationTests
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import age_label
 from glmort.experience.experience import as_experience
 from glmort.graduation import Graduation, graduate, summary
 from glmort.graduation.estimators import LIKELIHOODS, estimator

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from glmort import tables
+from glmort._ages import AGE_BASES
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.experience.ages import AGE_BASES
 from glmort.graduation import Graduation
 from glmort.study.refitting import Setup, age_span, cells_of
 

@@ -40,10 +40,11 @@ class Contract:
         check_survival(self.source, "A value")
         if self.timing not in timings:
             raise ModelError(f"Unknown timing {self.timing!r}. Choose from: {listed(timings)}.")
-        lengths = {"age": self.age, "deferred": self.deferred, "term": self.term or 0}
+        lengths = {"age": self.age, "deferred": self.deferred, "term": self.term}
+        lengths["term"] = 0 if self.term is None else self.term
         for name, years in lengths.items():
             if not (isinstance(years, Real) and 0 <= float(years) < LAST_AGE):
-                raise ModelError(f"{name} is {years!r}. Give years from 0 up.")
+                raise ModelError(f"{name} is {years!r}. Give one number of years from 0 up.")
         if not (is_whole(self.frequency) and 1 <= self.frequency <= 366):
             raise ModelError(
                 f"frequency is {self.frequency!r}. Give the payments a year, from 1 to 366."
@@ -76,6 +77,8 @@ class Contract:
         while True:
             end = np.array([float(years)])
             alive = self._alive(end)[0]
+            if alive == 0:
+                return years
             worth = float((self._amount(end) * self.discount.rough(self.deferred + end))[0])
             # Squared, if that is larger, so that the variance converges too.
             left = float(alive) * worth * max(worth, 1)
@@ -83,7 +86,8 @@ class Contract:
                 return years
             if first_age + years > LAST_AGE - 250:
                 # A hazard that levels off leaves a few lives for ever, of no value once discounted.
-                if left < 1e-9 and alive < 1e-3:
+                halfway, last = self.source.hazard(first_age + np.array([years / 2, years]))
+                if left < 1e-8 and (alive < 1e-3 or last >= halfway > 0):
                     return years
                 raise ModelError(
                     f"{alive:.2g} of these lives would reach age {first_age + years:.0f}, so the "
@@ -117,7 +121,9 @@ class Contract:
         # The square is twice each payment times all before it: in its panel, and in earlier ones.
         to_each_node = np.stack(np.broadcast_arrays(edges[:-1, None], times), axis=-1)
         inner, inner_weights = nodes_in(to_each_node)
-        before = np.sum(self._worth(inner, inner, inner * 0) * inner_weights, axis=(-2, -1))
+        before = np.sum(
+            self._worth(inner, inner, alive[..., None, None]) * inner_weights, axis=(-2, -1)
+        )
         before += (paid.sum(axis=1).cumsum() - paid.sum(axis=1))[:, None]
         return float(np.sum(paid * alive)), float(2 * np.sum(paid * alive * before))
 

@@ -1,5 +1,6 @@
 """Discounting, at a flat rate or on a curve."""
 
+import re
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
@@ -36,8 +37,15 @@ def _spot_rates(interest: Any) -> tuple[Array, Array]:
             f"The curve of interest has a term of {terms.max():g} years. Index it by years from "
             "now, not by calendar year."
         )
-    _check_rates(curve, "Each spot rate")
-    return np.sort(terms), curve.to_numpy(dtype=float)[np.argsort(terms)]
+    rates = pd.to_numeric(curve, errors="coerce").to_numpy(dtype=float)[np.argsort(terms)]
+    falling = len(rates) > 1 and rates[0] > 0.5 and rates[-1] < rates[0]
+    if falling or re.search("factor|price|forward", str(curve.name), re.IGNORECASE):
+        raise ModelError(
+            "The curve of interest seems to hold discount factors or forward rates. Give spot"
+            " rates: from factors, factor ** (-1 / term) - 1."
+        )
+    _check_rates(rates, "Each spot rate")
+    return np.sort(terms), rates
 
 
 class Discount:
@@ -56,10 +64,19 @@ class Discount:
             check_rate(interest, "interest")
 
     def _called(self, time: Array) -> Array:
+        """Return a function's rates. It is not asked for the term 0, which needs none."""
+        rates, later = np.zeros(time.shape), time > 0
         try:
-            return np.asarray(self._interest(time))
+            rates[later] = self._interest(time[later])
         except (TypeError, ValueError):  # It was written for one term at a time.
-            return np.vectorize(self._interest, otypes=[float])(time)
+            try:
+                rates[later] = [self._interest(term) for term in time[later].tolist()]
+            except (ArithmeticError, ValueError) as error:
+                raise ModelError(
+                    f"The curve of interest fails within {time.max():.0f} years ({error}). Extend"
+                    " it, or give a term."
+                ) from error
+        return rates
 
     def rough(self, time: Array) -> Array:
         """Return the discount, holding a curve's last spot rate beyond its end."""
@@ -79,4 +96,4 @@ class Discount:
                 f"The curve of interest ends at {self.knots[-1]:g} years, but payments can fall up"
                 f" to {time[late].max():.0f}. Extend the curve, or give a term."
             )
-        return self.rough(time)
+        return self.rough(np.where(chance > 0, time, 0) if callable(self._interest) else time)

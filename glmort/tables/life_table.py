@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._ages import age_label
 from glmort._text import Text, columns, label, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import age_label
 from glmort.experience.experience import as_experience
 from glmort.laws.base import Survival, term_and_age
 from glmort.tables import selection, sources
@@ -48,7 +48,7 @@ class LifeTable:
     closing : Closing or None
         How `close` closed it.
     notes : tuple of str
-        What was left out or converted, if it was made from an experience.
+        What was left out or converted, in making it.
 
     Examples
     --------
@@ -90,7 +90,10 @@ class LifeTable:
         name: str = "",
     ) -> Self:
         """Make a table from the probability of dying within each age, in a Series by age."""
-        return cls(*sources.from_q(q, abridged), name, fractional)
+        rows, notes = sources.from_q(q, abridged)
+        table = cls(*rows, name, fractional)
+        table.notes = notes
+        return table
 
     @classmethod
     def from_m(
@@ -164,6 +167,7 @@ class LifeTable:
         """Make a period or a cohort table from q by age (rows) and calendar year (columns).
 
         A cohort is aged x in the year ``cohort + x``, and has the ages whose years are there.
+        Columns with the name ``cohort`` are years of birth.
         """
         return cls.from_q(sources.path_through(q, year, cohort), fractional=fractional, name=name)
 
@@ -184,7 +188,8 @@ class LifeTable:
         Parameters
         ----------
         select : DataFrame
-            q by age at selection, with a column for each year since, in order.
+            q by age at selection, with a column for each year since. Columns are put in the
+            order of the numbers in their names, and a band such as ``1-4`` covers each year.
 
         Returns
         -------

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmort._ages import AGE_BASES
 from glmort._types import Array
 from glmort.errors import DataError, FitError, ModelError
-from glmort.experience.ages import AGE_BASES
 from glmort.experience.experience import as_experience
 from glmort.laws import Kannisto, Survival
 from glmort.tables.life_table import LifeTable

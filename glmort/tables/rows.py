@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmort._ages import OLDEST, age_label, parse_ages
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.ages import OLDEST, age_label, parse_ages
+from glmort.reading.layout.names import meaning_of
 
 
 class Rows(NamedTuple):
@@ -65,3 +66,8 @@ def check_rows(edges: Array, q: Array, open_rate: float | None) -> None:
             f"The open age group {edges[-2]:g}+ has no central rate above 0, so its lives would "
             "never die. Leave it out and close the table."
         )
+
+
+def names_cohorts(columns: pd.Index) -> bool:
+    """Whether a frame's columns are named as years of birth."""
+    return meaning_of(str(columns.name)).role == "cohort"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmort._text import label
 from glmort.errors import DataError
+from glmort.tables.rows import names_cohorts
 
 
 def numbered(labels: pd.Index, what: str) -> pd.Index:
@@ -24,6 +25,8 @@ def _with_numbers(rates: Any) -> pd.Series | pd.DataFrame:
     if not isinstance(rates, pd.Series | pd.DataFrame) or rates.empty:
         raise DataError("Give improvements as a Series by age, or a DataFrame of ages by years.")
     if isinstance(rates, pd.DataFrame):
+        if names_cohorts(rates.columns):
+            raise DataError("The scale's columns are years of birth. Give it by calendar year.")
         rates = rates.set_axis(numbered(rates.columns, "year"), axis=1)
     rates = rates.set_axis(numbered(rates.index, "age"))
     return rates.apply(pd.to_numeric, errors="coerce").astype(float)
@@ -39,6 +42,11 @@ class ImprovementScale:
         scales, a year's column is the fall from the year before to that year.
     name : str, optional
 
+    Attributes
+    ----------
+    notes : tuple of str
+        What was left out or converted, if it was read from a file.
+
     Examples
     --------
     >>> import pandas as pd
@@ -46,6 +54,7 @@ class ImprovementScale:
     <ImprovementScale: Example; ages 65 to 66>
     """
 
+    notes: tuple[str, ...] = ()
     #: The files that it was read from, which `glmort.write` will not overwrite.
     _files: tuple[str, ...] = ()
 

@@ -1,13 +1,35 @@
 """Select rates, and the rows of a life that passes from them to the ultimate ones."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmort._text import label
+from glmort._text import label, listed
 from glmort.errors import DataError, ModelError
 from glmort.tables.rows import Rows, check_range
+
+_DURATIONS = re.compile(r"(\d{1,3})(?: ?(?:-|\u2013|to) ?(\d{1,3}))?\D*$")
+
+
+def _column_of_each_year(columns: pd.Index) -> list[int]:
+    """Return positions in order of duration, which as text would sort as 1, 10, 2."""
+    found = [_DURATIONS.search(label(name)) for name in columns]
+    years = sorted(
+        (year, at)
+        for at, match in enumerate(found)
+        if match
+        for year in range(int(match[1]), int(match[2] or match[1]) + 1)
+    )
+    if not all(found):  # As in q[x], q[x]+1: the order given is all there is.
+        if [at for _, at in years] == sorted(at for _, at in years) and len(years) < len(found):
+            return list(range(len(found)))
+    elif years and (np.diff([year for year, _ in years]) == 1).all():
+        return [at for _, at in years]
+    raise DataError(
+        f"The select rates have the columns {listed(columns)}. Give one for each duration."
+    )
 
 
 def checked(select: Any, ultimate: Rows) -> pd.DataFrame:
@@ -17,10 +39,7 @@ def checked(select: Any, ultimate: Rows) -> pd.DataFrame:
     ages = pd.to_numeric(select.index, errors="coerce")
     if select.empty or ages.hasnans or ages.has_duplicates:
         raise DataError("Index the select rates by age at selection, each age once.")
-    # Columns are taken in order, so durations sorted as text (1, 10, 2) would be misread.
-    given = pd.to_numeric(select.columns, errors="coerce")
-    if not given.hasnans and (np.diff(given) != 1).any():
-        raise DataError("Give the select rates a column for each duration, in rising order.")
+    select = select.iloc[:, _column_of_each_year(select.columns)]
     durations = pd.RangeIndex(1, select.shape[1] + 1, name="duration")
     try:
         rates = pd.DataFrame(select.to_numpy(float), ages.rename("age"), durations).sort_index()

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._ages import AGE_BASES
 from glmort._arguments import is_whole, seeded
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import AGE_BASES
 from glmort.laws import Gompertz, Makeham, Survival
 from glmort.laws.quadrature import LAST_AGE
 from glmort.tables.checks import check_alive, check_survival
@@ -100,6 +100,9 @@ def simulate_lifetimes(
             "The table's last q is below 1, so some lives would outlast it. Close the table."
         )
     return _by_grid(source, ages, risk) if ages.size else risk
+
+
+_ULTIMATE = "They follow the ultimate rates at every duration; selected_at gives the select ones."
 
 
 def _central_rates(source: Any, experience: Experience) -> Array:
@@ -197,6 +200,9 @@ def simulate_deaths(
     simulated._origin = replace(
         simulated._origin,
         name=f"deaths simulated on {given._origin.name}",
-        notes=("The deaths are simulated.",),
+        notes=(
+            "The deaths are simulated.",
+            *[_ULTIMATE] * (getattr(source, "select", None) is not None),
+        ),
     )
     return simulated

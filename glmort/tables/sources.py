@@ -5,26 +5,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import AGE_BASES, OLDEST, age_label, parse_ages
 from glmort._arguments import age_pair
 from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
-from glmort.experience.ages import AGE_BASES, OLDEST, age_label, parse_ages
 from glmort.experience.cells import CellRule, make_cells
 from glmort.laws import Survival
 from glmort.tables.checks import check_survival
-from glmort.tables.rows import Rows, by_age, check_range
+from glmort.tables.rows import Rows, by_age, check_range, names_cohorts
 from glmort.tables.valuation import expectation
 
+#: After a q above this, zeros only fill a column. From this age, few lives are left.
+_NEARLY_ALL, _FEW_LEFT = 0.5, 100
 
-def from_q(q: Any, abridged: bool) -> Rows:
-    """Take probabilities of death."""
+
+def from_q(q: Any, abridged: bool) -> tuple[Rows, tuple[str, ...]]:
+    """Take probabilities of death, and note any rows that cannot be part of the table."""
     edges, values = by_age(q, "q", abridged)
-    if np.isinf(edges[-1]):
+    rows, notes = len(np.trim_zeros(values, "b")), []
+    if 0 < rows < len(values) and values[rows - 1] > _NEARLY_ALL:
+        notes.append(f"Took the zeros from age {edges[rows]:g} as padding.")
+        edges, values = edges[: rows + 1], values[:rows]
+    if np.isinf(edges[-1]) and values[-1] == 1 and len(values) > 1 and edges[-2] < _FEW_LEFT:
+        notes.append(
+            f"Left out the open group {edges[-2]:g}+, as a q of 1 does not say how long it lives."
+        )
+        edges, values = edges[:-1], values[:-1]
+    elif np.isinf(edges[-1]):
         # With no rate to say how long they live, q can only be for the first year.
         edges[-1] = edges[-2] + 1
-    return Rows(edges, values)
+    return Rows(edges, values), tuple(notes)
 
 
 def from_m(m: Any, abridged: bool, open_last: bool, fractional: str) -> Rows:
@@ -147,7 +159,10 @@ def path_through(q: pd.DataFrame, year: int | None, cohort: int | None) -> pd.Se
     years = pd.to_numeric(q.columns.to_flat_index().astype(str), errors="coerce")
     if years.hasnans or years.has_duplicates:
         raise DataError(f"The columns are {listed(q.columns, 4)}. Give each calendar year once.")
-    wanted = [year] * len(q) if cohort is None else cohort + parse_ages(q.index)[0]
+    given = pd.to_numeric(str(year if cohort is None else cohort), errors="coerce")
+    # The cohort born in c is aged x in the year c + x.
+    shift = (cohort is not None) - names_cohorts(q.columns)
+    wanted = given + shift * parse_ages(q.index)[0] if shift else [given] * len(q)
     columns = years.get_indexer(wanted)
     rows = np.flatnonzero(columns >= 0)
     if not rows.size:

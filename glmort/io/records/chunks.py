@@ -1,8 +1,8 @@
 """Records a chunk at a time, so that memory does not grow with the file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -12,14 +12,19 @@ import pandas as pd
 from glmort._text import counted, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.io.cells.sheet import Row, Sheet
-from glmort.io.cells.source import SheetChoice, choose_sheets, open_source
-from glmort.io.cells.text_rows import TextRows
-from glmort.io.cells.workbook import as_cell
-from glmort.io.files import as_path
-from glmort.io.records.fields import names_records
 from glmort.io.records.packed import Batch, Cells, Distinct, pack_rows, pack_text
 from glmort.io.records.sifting import records_in
+from glmort.reading.cells.dates import is_date
+from glmort.reading.cells.frames import with_index_as_columns
+from glmort.reading.cells.numbers import is_figure
+from glmort.reading.cells.sheet import Row, Sheet, column_letters, without_margin
+from glmort.reading.cells.source import Source, open_source
+from glmort.reading.cells.text_rows import TextRows
+from glmort.reading.cells.workbook import as_cell
+from glmort.reading.layout.fields import names_records
+from glmort.reading.layout.ledger import Ledger
+from glmort.reading.layout.sheets import shown_or_hidden
+from glmort.reading.layout.stated import Stated
 
 CHUNK_RECORDS = 100_000
 _TITLE_ROWS = 30
@@ -50,13 +55,19 @@ class Chunk:
         return self.sheet.place(self.lines[record])
 
 
+@dataclass
 class FrameChunk(Chunk):
     """Some rows of a data frame, whose values are not yet text."""
 
+    _columns: dict[int, Distinct] = field(default_factory=dict)
+
     def distinct(self, column: int) -> Distinct:
         """Return a code for each record, and the cell that each code stands for."""
-        codes, values = pd.factorize(self.cells.iloc[:, column], use_na_sentinel=False)
-        return Distinct(codes, ["" if pd.isna(each) else as_cell(each) for each in values.tolist()])
+        if column not in self._columns:
+            codes, values = pd.factorize(self.cells.iloc[:, column], use_na_sentinel=False)
+            cells = map(as_cell, np.where(pd.isna(values), "", values.to_numpy(object)).tolist())
+            self._columns[column] = Distinct(codes, list(cells))
+        return self._columns[column]
 
     def chosen(self, records: Array) -> pd.DataFrame:
         """Return the records that a mask picks, with their index."""
@@ -72,6 +83,8 @@ class Records:
     chunks: Iterator[Chunk]
     #: The file's SHA-256, unless the records are a data frame.
     checksum: str | None = None
+    #: The column of the sheet at which the records start.
+    left: int = 0
 
 
 def _next_batch(sheet: Sheet, head: Iterator[Row], rest: Iterator[Row], size: int) -> Batch | None:
@@ -103,52 +116,77 @@ def _chunks(
         sheet.notes.append(f"Left out {counted(text, sheet.row_noun)} of text or totals.")
 
 
-def _from_sheet(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Records, bool]:
-    """Return a sheet's records, and whether its header was recognised."""
-    rows, named = iter(sheet.rows), {name.casefold() for pair in columns.items() for name in pair}
-    head = list(islice(rows, _TITLE_ROWS))
+def _header_position(head: list[Row], stated: Stated) -> tuple[int | None, bool]:
+    """Return which of the first rows names the columns, and whether its names are known."""
+    if stated.header_rows is not None:
+        return stated.header_rows - 1 if stated.header_rows < len(head) else None, True
+    named = {str(name).casefold() for pair in (stated.columns or {}).items() for name in pair}
     wide = [i for i, row in enumerate(head) if sum(map(bool, row.cells)) > 2]
-    known = [
-        i
-        for i in wide
-        if names_records(head[i].cells) or named & {c.casefold() for c in head[i].cells}
+    worded = [i for i in wide if not any(is_figure(c) or is_date(c) for c in head[i].cells)]
+    known = [i for i in wide if names_records(head[i].cells)] or [
+        i for i in worded if named & {cell.casefold() for cell in head[i].cells}
     ]
-    top = next(iter(known or wide), None)
+    return next(iter(known or wide), None), bool(known)
+
+
+def _from_sheet(sheet: Sheet, stated: Stated) -> tuple[Records, bool]:
+    """Return a sheet's records, and whether its header was recognised."""
+    rows: Iterator[Row] = iter(sheet.rows)
+    head, left = list(islice(rows, _TITLE_ROWS)), 0
+    if not isinstance(sheet.rows, TextRows):
+        head, left = without_margin(head)
+        rows = (Row(line, cells[left:]) for line, cells in rows)
+    top, known = _header_position(head, stated)
     if top is None:
         return Records(sheet, [], iter(())), False
-    header = head[top].cells
-    return Records(sheet, header, _chunks(sheet, iter(head[top + 1 :]), rows, header)), bool(known)
+    width = max(len(row.cells) for row in head)
+    header = (
+        head[top].cells
+        if top >= 0
+        else [f"column {column_letters(left + i)}" for i in range(width)]
+    )
+    chunks = _chunks(sheet, iter(head[top + 1 :]), rows, header)
+    return Records(sheet, header, chunks, left=left), known
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Records:
+    frame, blank = with_index_as_columns(frame), Sheet(name, [])
+    parts = (frame.iloc[at : at + CHUNK_RECORDS] for at in range(0, len(frame), CHUNK_RECORDS))
+    chunks = (FrameChunk(blank, part, part.index.to_flat_index()) for part in parts)
+    return Records(blank, [str(name) for name in frame.columns], chunks)
+
+
+def _from_sheets(file: Source, stated: Stated) -> Records:
+    found: dict[str | None, tuple[Records, bool]] = {}
+
+    def has_records(sheet: Sheet) -> bool:
+        found[sheet.tab] = _from_sheet(sheet, stated)
+        return found[sheet.tab][1]
+
+    sheets, hidden = shown_or_hidden(stated.sheets(file), has_records)
+    every = [found[sheet.tab] for sheet in sheets]
+    likely = [r for r, known in every if known and r.names] or [r for r, _ in every if r.names]
+    if len(likely) > 1:
+        raise DataError(
+            f"{file.name}: several sheets hold records. Choose with sheet= (--sheet) from:"
+            f" {listed(records.sheet.tab for records in likely)}."
+        )
+    if not likely:
+        raise DataError(f"{file.name}: there are no records. They need entry, exit and who died.")
+    ledger = Ledger()
+    ledger.sheets((s for s in sheets if s.tab != likely[0].sheet.tab), "they hold no records")
+    likely[0].sheet.notes.extend([*ledger.notes(), *hidden])
+    return likely[0]
 
 
 @contextmanager
-def open_records(
-    source: Any, sheet: SheetChoice | None, columns: Mapping[str, str], encoding: str | None
-) -> Iterator[Records]:
+def open_records(source: Any, stated: Stated) -> Iterator[Records]:
     """Open a file or a data frame of records."""
-    if isinstance(source, pd.DataFrame):
-        blank, starts = Sheet("the data frame", []), range(0, len(source), CHUNK_RECORDS)
-        parts = (source.iloc[first : first + CHUNK_RECORDS] for first in starts)
-        chunks = (FrameChunk(blank, part, part.index) for part in parts)
-        yield Records(blank, [str(name) for name in source.columns], chunks)
-        return
-    with open_source(as_path(source), any_size=True) as file:
-        checksum = file.checksum()
-        sheets = file.sheets(encoding)
-        found = [
-            _from_sheet(each, columns)
-            for each in (sheets if sheet is None else choose_sheets(sheets, [sheet]))
-        ]
-        likely = [records for records, known in found if known] or [
-            records for records, _ in found if records.names
-        ]
-        if len(likely) > 1:
-            tabs = listed(records.sheet.tab for records in likely)
-            raise DataError(
-                f"{file.name}: several sheets hold records. Choose with sheet= (--sheet) from:"
-                f" {tabs}."
-            )
-        if not likely:
-            raise DataError(
-                f"{file.name}: there are no records. They need entry, exit and who died."
-            )
-        yield replace(likely[0], checksum=checksum)
+    with open_source(source, any_size=True) as file:
+        checksum = file.checksum() or None
+        if (frame := file.stored_frame()) is None:
+            records = _from_sheets(file, stated)
+        else:
+            stated.refuse(("sheet", "cells", "header_rows"), f"{file.name} is one plain table")
+            records = _from_frame(frame, file.name)
+        yield replace(records, checksum=checksum)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from glmort._types import Array
-from glmort.io.cells.sheet import Row, Stored
-from glmort.io.cells.text_rows import JOINT
+from glmort.reading.cells.sheet import Row, Stored
+from glmort.reading.cells.text_rows import JOINT
 
 # Ends a row. A line of text never holds it.
 _ROW_END = "\r"

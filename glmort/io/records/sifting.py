@@ -6,10 +6,10 @@ import numpy as np
 
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.io.cells.dates import is_date
-from glmort.io.cells.sheet import Sheet
-from glmort.io.layout.labels import is_margin
 from glmort.io.records.packed import Batch, Cells
+from glmort.reading.cells.dates import is_date
+from glmort.reading.cells.sheet import Sheet
+from glmort.reading.layout.labels import is_margin
 
 
 def _squared(cells: Cells, widths: Array, width: int) -> tuple[Cells, Array]:

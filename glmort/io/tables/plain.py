@@ -1,116 +1,118 @@
 """Life tables in ordinary columns, as the HMD and statistical offices publish them."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from glmort._text import assignments, listed
+from glmort._text import label
 from glmort.errors import DataError
-from glmort.experience.ages import parse_age
-from glmort.io.experience.joining import name_measures
-from glmort.io.experience.tidying import fill_outline, standard_ages
-from glmort.io.layout.labels import typed
-from glmort.io.layout.pieces import Piece, Reading
-from glmort.io.tables.offer import Offer
-from glmort.tables import LifeTable
-from glmort.tables.rows import by_age
+from glmort.io.tables.building import life_table, select_table
+from glmort.io.tables.offer import Offer, refused
+from glmort.io.tables.parts import Part, parts_of
+from glmort.reading.checks.kinds import like_probabilities, like_survivors
+from glmort.reading.checks.rates import leap
+from glmort.reading.counts.naming import is_hmd
+from glmort.reading.layout.ledger import Ledger
+from glmort.reading.layout.pieces import Piece
+from glmort.reading.layout.stated import Stated
+
+_MEASURES = ("q", "m", "l", "p", "rate", "value")
+_GUESSES = {
+    "l": "Took the figures as survivors, since they fall with age from a round number.",
+    "q": "Nothing names the figures, and they were taken as q. If they are central rates, give"
+    ' columns={"m": "value"}.',
+}
 
 
-def needed_measures(present: set[str]) -> set[str]:
-    """Keep q, with m for an open group; or else the next best."""
-    return present & {"q", "m"} or next(
-        ({each} for each in ("l", "rate", "value") if each in present), set()
+def _guess(part: Part) -> str | None:
+    """Return what unnamed figures are, if their size and their course by age show it."""
+    piece, (age, values) = part.piece, part.rows[["age", "value"]].to_numpy().T
+    if like_survivors(values, piece.frame["value"].max()):
+        return "l"
+    if is_hmd(piece):
+        return "m" if np.nanmedian(np.append(values, 0)) < 1 else None
+    if not like_probabilities(age, values):
+        return None
+    # Rates by calendar year are more often central, unless the table is closed by a q of 1.
+    by_year = "year" in piece.labels and piece.frame["year"].nunique() > 1
+    doubtful = (by_year or "central" in piece.hints.signs) and np.nanmax(values) != 1
+    return "rate" if doubtful else "q"
+
+
+def _continues(first: Part, second: Part) -> bool:
+    """Whether a part carries on from another, in the next panel or on the next page."""
+    title, before = second.piece.title, first.rows.iloc[-1]
+    untitled = (
+        title in (first.piece.title, second.piece.sheet.tab or "") or "contin" in title.lower()
     )
+    alike = first.labels == second.labels and list(first.rows) == list(second.rows)
+    return alike and untitled and second.rows["age"].iloc[0] == before["age"] + before["width"]
 
 
-def _table(rows: pd.DataFrame, name: str) -> LifeTable:
-    rows = rows.set_index("age")
-    measure = next(each for each in ("q", "m", "l") if each in rows)
-    known = np.flatnonzero(rows[measure].notna())
-    if not known.size:
-        raise DataError("The table has no figures. Choose another.")
-    rows = rows.iloc[known[0] : known[-1] + 1]
-    if measure != "q":
-        return (LifeTable.from_m if measure == "m" else LifeTable.from_l)(rows[measure], name=name)
-    table = LifeTable.from_q(rows["q"], name=name)
-    if "m" not in rows:
-        return table
-    edges, rate = by_age(rows["m"], "m", False)
-    if np.isinf(edges[-1]) and table.closed and rate[-1] > 0:
-        table = LifeTable(edges, table._q, rate[-1], name)
-    # Rates that give every q to the last digit under uniform deaths show that assumption.
-    uniform = LifeTable(table._edges, table._q, table._open_rate, name, "uniform")
-    return (
-        uniform if np.array_equal(uniform.m, rate) and not np.array_equal(table.m, rate) else table
-    )
+def _joined(parts: list[Part]) -> list[tuple[Part, list[float]]]:
+    """Return whole tables, each with the ages at which its parts were joined."""
+    tables: list[tuple[Part, list[float]]] = []
+    latest: dict[str, int] = {}
+    for part in parts:
+        at = latest.get(key := f"{part.labels}{part.heading}")
+        if at is not None and _continues(tables[at][0], part):
+            first, joins = tables[at]
+            whole = replace(first, rows=pd.concat([first.rows, part.rows]))
+            tables[at] = whole, [*joins, part.rows["age"].iloc[0]]
+        else:
+            latest[key] = len(tables)
+            tables.append((part, []))
+    return tables
 
 
-def _piece_offers(piece: Piece, reading: Reading) -> list[Offer]:
-    fill_outline(piece)
-    standard_ages(piece, reading.decimal)
-    frame = piece.frame
-    labels = {name: typed(frame[name]) for name in piece.labels if name != "age"}
-    # A column that changes with age holds other figures, and does not tell tables apart.
-    ages = frame["age"].nunique()
-    labels = {
-        name: values
-        for name, values in labels.items()
-        if values.dtype.kind != "f" and values.nunique() * ages <= 2 * len(frame)
-    }
-    hmd = piece.hints.hmd
-    if hmd and "cohort" in hmd["layout"].casefold() and "year" in labels:
-        labels["cohort"] = labels.pop("year")
-    said = {"year": None if "cohort" in labels else piece.hints.year, "sex": piece.hints.sex}
-    said = {
-        name: typed(pd.Series([value])).tolist()[0]
-        for name, value in said.items()
-        if value and name not in labels
-    }
-    title = hmd["country"] if hmd else piece.sheet.file.rpartition(".")[0] or piece.sheet.file
-    groups = (
-        frame.groupby([values.to_numpy() for values in labels.values()], sort=False, dropna=False)
-        if labels
-        else [((), frame)]
-    )
-    found = []
-    for values, rows in groups:
-        named = {
-            **said,
-            **dict(
-                zip(
-                    labels,
-                    pd.Series(values, dtype=object).map(lambda v: getattr(v, "item", lambda: v)()),
-                    strict=True,
-                )
-            ),
-        }
-        name = f"{title}, {assignments(named)}" if named else title
-        span = sorted(rows["age"], key=parse_age)
-        where = {"sheet": piece.sheet.tab} if piece.sheet.tab else {}
-        found.append(
-            Offer(
-                name,
-                f"{span[0]} to {span[-1]}",
-                partial(_table, rows[["age", *piece.measures]], name),
-                {**named, **where},
-            )
+def _fault(part: Part, measure: str, joins: list[float]) -> str | None:
+    if measure == "rate":
+        heading = label(part.heading) if "rate" in part.piece.measures else "value"
+        return (
+            f"{label(part.heading)} could be central rates or probabilities. Say which, with"
+            f' columns={{"q": "{heading}"}} or "m" (--column).'
         )
-    return found
+    for age in joins if measure in ("q", "m") else []:
+        rates = part.rows[measure][part.rows["age"] <= age].to_numpy()
+        if fault := leap(np.array([age]), rates[-2:-1], rates[-1:]):
+            return f"{fault}. Read one part, with cells= (--cells)."
+    return None
 
 
-def offers(pieces: list[Piece], reading: Reading) -> list[Offer]:
-    """Return a table for each set of labels in each piece."""
+def offers(pieces: list[Piece], stated: Stated, ledger: Ledger) -> list[Offer]:
+    """Return a table for each set of labels in each piece of one sheet."""
+    parts = [
+        part
+        for piece in pieces
+        if piece.measures[0] in _MEASURES
+        for part in parts_of(
+            piece, stated.decimal, ("since", "older by", "heading") * ("since" in piece.labels)
+        )
+    ]
     found = []
-    for piece in pieces:
-        if piece.measures == ["value"]:
-            (piece,) = name_measures([piece], reading.names)
-        if piece.measures == ["rate"]:
-            column = listed(name for name, role in piece.columns if role.startswith("rate"))
-            raise DataError(
-                f"{piece.sheet.name}: {column} could be central rates or probabilities. Say which, "
-                f'with columns={{"q": "{column}"}} or "m" (--column).'
-            )
-        if not {"q", "m", "l"}.isdisjoint(piece.measures):
-            found += _piece_offers(piece, reading)
+    for part, joins in _joined(parts):
+        measure, notes = part.piece.measures[0], list(part.piece.notes)
+        if measure == "value":
+            if (guess := _guess(part)) is None:
+                ledger.columns([part.heading], "they do not look like q or survivors")
+                continue
+            measure, part.rows = guess, part.rows.rename(columns={"value": guess})
+            notes += [_GUESSES[guess]] if guess in _GUESSES else []
+        if basis := {"nearest", "next"} & {
+            part.piece.hints.age_basis,
+            part.piece.meanings["age"].convention,
+        }:
+            notes.append(f"The ages are {basis.pop()} birthday, and were taken as they stand.")
+        if fault := _fault(part, measure, joins):
+            error = DataError(f"{part.piece.sheet.name}: {fault}")
+            found.append(refused(part.name, part.span, error, part.labels))
+        elif part.rows[measure].notna().any():
+            make = partial(life_table, part, measure, part.name, stated)
+            if "since" in part.rows:
+                make = partial(select_table, part, part.name, stated)
+            found.append(Offer(part.name, part.span, make, part.labels, part.words, tuple(notes)))
+        else:
+            ledger.columns([f"{part.heading} ({part.name})"], "they are empty")
     return found

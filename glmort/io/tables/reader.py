@@ -11,79 +11,24 @@ import pandas as pd
 
 from glmort._text import assignments, counted, label, listed
 from glmort.errors import DataError
-from glmort.io.cells.numbers import check_decimal
-from glmort.io.cells.sheet import Row, Sheet
-from glmort.io.cells.source import SheetChoice, choose_sheets, open_source
-from glmort.io.experience.finding import column_names
-from glmort.io.files import FilePath, as_path
-from glmort.io.layout.blocks import find_blocks
-from glmort.io.layout.labels import SEXES
-from glmort.io.layout.names import Names
-from glmort.io.layout.pieces import Reading, pieces_of
-from glmort.io.tables import plain, scales, soa, soa_rows, xtbml
+from glmort.experience.pooling import same_band
+from glmort.io.tables.finding import Contents, contents_of
 from glmort.io.tables.offer import Offer, Table
+from glmort.reading.cells.files import FilePath
+from glmort.reading.cells.source import SheetChoice, paths_of
+from glmort.reading.layout.labels import SEXES, UNISEX, is_margin
+from glmort.reading.layout.stated import Stated
 from glmort.tables import ImprovementScale
 
 
-def _plain_offers(
-    sheet: Sheet, rows: list[Row], reading: Reading, seen: list[str], wants_scale: bool
-) -> list[Offer]:
-    """Return a sheet's life tables, or else its scales; or the scales first, if one is wanted."""
-    if wants_scale and (found := scales.offers(sheet, rows, reading, expected=True)):
-        return found
-    try:
-        layout = find_blocks(replace(sheet, rows=rows), reading.names)
-        seen += column_names(layout)
-        found = plain.offers(pieces_of(layout, reading), reading)
-    except DataError:
-        if found := scales.offers(sheet, rows, reading, expected=False):
-            return found
-        raise
-    return found or scales.offers(sheet, rows, reading, expected=False)
-
-
-def _offers(
-    path: Path,
-    sheet: SheetChoice | None,
-    columns: Mapping[str, str] | None,
-    decimal: str | None,
-    encoding: str | None,
-    wants_scale: bool = False,
-) -> list[Offer]:
-    check_decimal(decimal)
-    reading, found = Reading(Names(columns), plain.needed_measures, decimal), []
-    seen: list[str] = []
-    with open_source(path) as source:
-        if source.is_xml:
-            return soa.offers(xtbml.parse(source.content(), source.name, encoding), source.name)
-        sheets = source.sheets(encoding)
-        for each in sheets if sheet is None else choose_sheets(sheets, [sheet]):
-            rows = list(each.rows)
-            if soa_rows.is_soa(rows):
-                found += soa.offers(soa_rows.parse(each, rows, decimal), each.name)
-            else:
-                found += _plain_offers(each, rows, reading, seen, wants_scale)
-    reading.names.check_all_met(source.name, seen)
-    if wants_scale and not found:
-        raise DataError(
-            f"{source.name}: there is no scale. Give a header row, with age and either the"
-            " improvement or calendar years, directly above the figures."
-        )
-    if not found:
-        raise DataError(
-            f"{source.name}: there is no life table, with ages and qx, mx or lx; the columns are "
-            f'{listed(dict.fromkeys(seen))}. Name one with columns={{"q": ...}} (--column'
-            " q=...), or "
-            'open deaths and exposures with glmort.read, and a scale with table="improvement".'
-        )
-    return found
-
-
 def list_tables(
-    path: FilePath,
+    path: FilePath | pd.DataFrame,
     *,
     sheet: SheetChoice | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    cells: str | None = None,
+    header_rows: int | None = None,
+    units: str | int | Mapping[str, str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
@@ -91,13 +36,14 @@ def list_tables(
 
     Parameters
     ----------
-    path, sheet, columns, decimal, encoding
+    path, sheet, columns, cells, header_rows, units, decimal, encoding
         As in `read_table`.
 
     Returns
     -------
     DataFrame
         A row a table, numbered from 1, with its name, its ages, and labels such as year and sex.
+        ``attrs["notes"]`` says what was left out.
 
     Examples
     --------
@@ -108,14 +54,27 @@ def list_tables(
     ...     list_tables(file)["sex"].tolist()
     ['male', 'female']
     """
-    found = _offers(as_path(path), sheet, columns, decimal, encoding)
-    rows = [{"name": offer.name, "ages": offer.ages, **offer.labels} for offer in found]
-    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="table"))
+    stated = Stated(sheet, columns, decimal, encoding, cells, header_rows, units)
+    found = contents_of(path, stated, wants_scale=False)
+    rows = [{"name": offer.name, "ages": offer.ages, **offer.labels} for offer in found.offers]
+    listing = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="table"), dtype=object)
+    whole = [name for name in listing if listing[name].notna().all()]
+    listing[whole] = listing[whole].infer_objects()
+    notes = (note for offer in found.offers for note in offer.notes)
+    listing.attrs["notes"] = list(dict.fromkeys([*found.notes, *notes]))
+    return listing
 
 
 def _same(name: str, held: Any, wanted: Any) -> bool:
     held, wanted = (label(value).casefold().replace("\u2013", "-") for value in (held, wanted))
-    return held == (SEXES.get(wanted, wanted) if name == "sex" else wanted)
+    if name == "sex":
+        held, wanted = (UNISEX if is_margin(s) else SEXES.get(s, s) for s in (held, wanted))
+    return held == wanted or same_band(held, wanted)
+
+
+def _mentions(text: str, words: str) -> bool:
+    """Whether a text has these whole words, so that "male" does not find "female"."""
+    return bool(re.search(rf"(?<![^\W_]){re.escape(words)}(?![^\W_])", text.casefold()))
 
 
 def _narrowed(
@@ -143,11 +102,15 @@ def _narrowed(
     else:
         words = str(table).casefold()
         chosen = {n: offer for n, offer in found.items() if words == offer.name.casefold()}
-        # Whole words, so that "male" does not find "female".
+        chosen = chosen or {n: o for n, o in found.items() if _mentions(o.name, words)}
         chosen = chosen or {
             n: offer
             for n, offer in found.items()
-            if re.search(rf"(?<!\w){re.escape(words)}(?!\w)", offer.name.casefold())
+            if all(
+                _mentions(f"{offer.name} {offer.words}", w)
+                for w in re.split(r"[,;\s]+", words)
+                if w
+            )
         }
     if not chosen:
         raise DataError(f"{source}: there is no table '{label(table)}'. {_choices(found)}")
@@ -155,29 +118,33 @@ def _narrowed(
 
 
 def _choices(found: dict[int, Offer]) -> str:
-    held = pd.DataFrame([offer.labels for offer in found.values()], dtype=object).drop(
-        columns="sheet", errors="ignore"
-    )
+    held = pd.DataFrame([offer.labels for offer in found.values()], dtype=object)
+    if "sheet" in held and not held.drop(columns="sheet").astype(str).duplicated().any():
+        held = held.drop(columns="sheet")
     varying = {
         name: values.dropna().unique() for name, values in held.items() if values.nunique() > 1
     }
-    if varying and not held.duplicated().any():
+    if varying and not held.duplicated().any() and held[list(varying)].notna().all(axis=None):
         options = " and ".join(
             f"{label(name)}= ({listed(values, 8)})" for name, values in varying.items()
         )
-        return f"Choose with {options}; on the command line, --where."
+        flags = "--where and --sheet" if "sheet" in varying else "--where"
+        return f"Choose with {options}; on the command line, {flags}."
     names = listed(
         (f"{number} ({offer.name}, ages {offer.ages})" for number, offer in found.items()), 8
     )
-    return f"Choose with table= (--table) from: {names}."
+    return f"Choose with table= (--table) from: {names}. glmort.list_tables lists all."
 
 
 def read_table(
-    path: FilePath,
+    path: FilePath | pd.DataFrame,
     table: int | str | None = None,
     *,
     sheet: SheetChoice | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    cells: str | None = None,
+    header_rows: int | None = None,
+    units: str | int | Mapping[str, str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     **labels: Any,
@@ -186,21 +153,22 @@ def read_table(
 
     Parameters
     ----------
-    path : path
+    path : path or DataFrame
         The SOA's XTbML or CSV; an HMD life table; or a text file or workbook with columns of
         age and qx, mx or lx, as statistical offices publish, or of age and improvements.
     table : int or str, optional
         Where there are several: a number from `list_tables`, or words from the table's name.
         "improvement" opens plain columns as a scale, where the file does not say that they are.
-    sheet, columns, decimal, encoding
-        As in `read`.
+    sheet, columns, cells, header_rows, units, decimal, encoding
+        As in `read`. The roles of columns are age, q, m, l, improvement, year, cohort and sex.
     **labels
         Another way to choose, as ``sex="male", year=2018``.
 
     Returns
     -------
     LifeTable or ImprovementScale
-        A select table comes with its ultimate part, as one LifeTable.
+        A select table comes with its ultimate part, as one LifeTable. Its ``notes`` say what was
+        left out or converted.
 
     Examples
     --------
@@ -211,17 +179,18 @@ def read_table(
     ...     read_table(file, sex="female").q.to_dict()
     {60: 0.008}
     """
-    path, wants_scale = as_path(path), str(table).casefold().startswith("improvement")
-    offers = _offers(path, sheet, columns, decimal, encoding, wants_scale)
-    return _chosen(path, offers, table, labels)
+    stated = Stated(sheet, columns, decimal, encoding, cells, header_rows, units)
+    found = contents_of(path, stated, str(table).casefold().startswith("improvement"))
+    return _chosen(path, found, table, labels)
 
 
 def read_scale(path: Path, which: int | str | None = None) -> ImprovementScale:
     """Read a file that is meant to hold a scale."""
     try:
-        offers = _offers(path, None, None, None, None, wants_scale=True)
+        found = contents_of(path, Stated(), wants_scale=True)
         # The command chooses a scale by its name or number, never by labels.
-        chosen = _chosen(path, [replace(offer, labels={}) for offer in offers], which, {})
+        found.offers = [replace(offer, labels={}) for offer in found.offers]
+        chosen = _chosen(path, found, which, {})
     except DataError as error:
         raise DataError(str(error).replace("table= (--table)", "--scale-table")) from error
     if not isinstance(chosen, ImprovementScale):
@@ -230,10 +199,13 @@ def read_scale(path: Path, which: int | str | None = None) -> ImprovementScale:
 
 
 def _chosen(
-    path: Path, offers: list[Offer], table: int | str | None, labels: dict[str, Any]
+    path: FilePath | pd.DataFrame,
+    contents: Contents,
+    table: int | str | None,
+    labels: dict[str, Any],
 ) -> Table:
-    source = label(path.name)
-    found = _narrowed(dict(enumerate(offers, 1)), table, labels, source)
+    source = contents.source
+    found = _narrowed(dict(enumerate(contents.offers, 1)), table, labels, source)
     if len(found) > 1:
         raise DataError(f"{source} holds {counted(len(found), 'table')}. {_choices(found)}")
     (offer,) = found.values()
@@ -241,5 +213,6 @@ def _chosen(
         chosen = offer.make()
     except DataError as error:
         raise DataError(f"{source}: {error}".replace(f"{source}: {source}", source)) from error
-    chosen._files = (str(path.resolve()),)
+    chosen._files = paths_of(path)
+    chosen.notes = tuple(dict.fromkeys([*contents.notes, *offer.notes, *chosen.notes]))
     return chosen

@@ -1,126 +1,131 @@
-"""Improvement scales in plain columns: ages beside a column of rates, or one for each year."""
+"""Improvement scales in plain columns: by age, with a column or a row for each year."""
 
-import re
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from glmort._text import label
+from glmort._text import assignments, label
 from glmort.errors import DataError
-from glmort.io.cells.numbers import is_figure, parse_numbers
-from glmort.io.cells.sheet import Row, Sheet
-from glmort.io.layout.names import Meaning, meaning_of
-from glmort.io.layout.pieces import Reading
-from glmort.io.tables.offer import Offer
+from glmort.io.tables.offer import Offer, refused
+from glmort.io.tables.parts import Part, labels_from_titles, parts_of
+from glmort.reading.checks.kinds import like_improvements, like_probabilities, like_running_totals
+from glmort.reading.checks.verdict import doubt
+from glmort.reading.counts.bands import bands_of
+from glmort.reading.layout.ledger import Ledger
+from glmort.reading.layout.pieces import Piece
+from glmort.reading.layout.request import Request
 from glmort.tables import ImprovementScale
 
-#: The last year is often written 2037+.
-_YEAR = re.compile(r"(\d{4})(?:\.0*| ?\+)?")
-_PERCENT = re.compile(r"%|per ?cent(?!ile)", re.IGNORECASE)
-_PERCENT_TITLE = re.compile(r"(\(|\bin )(%|per ?cent\b)", re.IGNORECASE)
-_SCALE_COLUMN = re.compile(r"improvement|reduction|^(projection )?scale|scale$", re.IGNORECASE)
-_SCALE_TITLE = re.compile(r"improvement|(?<![a-z])(scale|mp[-_ ]?20\d\d)", re.IGNORECASE)
-_OF_LIVES = {"q", "m", "l", "deaths", "exposure"}
+#: An open band of ages is written out as far as this.
+_LAST_AGE = 120
+_YEARLY = (
+    "Give each year's own fall, not the total since a base year; or units=1 if they are yearly."
+)
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """A header with a column of ages, and the rows of figures under it."""
-
-    sheet: Sheet
-    title: str
-    header: Row
-    meanings: list[Meaning]
-    body: list[Row]
-    decimal: str | None
-
-    def cells(self, columns: list[int]) -> np.ndarray:
-        """Return the ages, and then these columns."""
-        chosen = [[each.role for each in self.meanings].index("age"), *columns]
-        padded = [[*row.cells, *[""] * len(self.header.cells)] for row in self.body]
-        return np.array([[row[i] for i in chosen] for row in padded], dtype=object)
-
-    def _rates(self, columns: list[int], heading: str) -> pd.DataFrame:
-        if wide := [row for row in self.body if any(row.cells[len(self.header.cells) :])]:
-            raise DataError(f"{self.sheet.place(wide[0].line)}: more cells than columns. Mend it.")
-        cells, names = self.cells(columns), [self.header.cells[i] for i in columns]
-        lines = [row.line for row in self.body]
-        figures = parse_numbers(cells, self.sheet, lines, ["age", *names], self.decimal)
-        rates = figures[:, 1:]
-        if _PERCENT.search(heading) or _PERCENT_TITLE.search(self.title):
-            # A figure with its own percent sign has been divided already.
-            bare = np.array([["%" not in cell for cell in row[1:]] for row in cells])
-            if 0 < np.abs(rates[bare]).max(initial=0) < 0.1:
-                raise DataError(
-                    "The figures are headed as percentages, but are all below 0.1. If 0.01 means"
-                    " 1%, take the % out of the heading; if not, write it after each figure."
-                )
-            rates = np.where(bare, rates / 100, rates)
-        return pd.DataFrame(rates, figures[:, 0], names)
-
-    def by_age(self, column: int) -> ImprovementScale:
-        """Return the scale in one column."""
-        name = self.header.cells[column]
-        if "hazard" in name.casefold():
-            raise DataError(f"'{label(name)}' is on the hazard. Give rates on q.")
-        rates = self._rates([column], name).iloc[:, 0]
-        return ImprovementScale(rates, name=f"{self.sheet.file}, {name}")
-
-    def by_year(self, years: dict[int, str]) -> ImprovementScale:
-        """Return the scale in the columns of calendar years."""
-        for index in range(max(years) + 1, len(self.header.cells)):
-            if any(map(is_figure, self.cells([index])[:, 1])):
-                raise DataError(
-                    f"The column '{label(self.header.cells[index])}' comes after the years. Head"
-                    " it with a year, or remove it."
-                )
-        rates = self._rates(list(years), "").set_axis(list(years.values()), axis=1)
-        return ImprovementScale(rates, name=self.sheet.file)
+def holds_scale(piece: Piece, request: Request) -> bool:
+    """Whether a piece is headed as a scale, or is said to be one and is no life table."""
+    measure = piece.measures[0]
+    if measure not in ("value", "rate") or not (
+        request.purpose == "scales" or "scale" in piece.hints.signs
+    ):
+        return measure == "improvement"
+    # A table may be titled with the scale that projected it.
+    age, values = bands_of(piece.frame["age"])[0], piece.frame[measure].to_numpy()
+    order = np.argsort(age, kind="stable")
+    return not ((values > 0.15).any() and like_probabilities(age[order], values[order]))
 
 
-def _grid(sheet: Sheet, rows: list[Row], reading: Reading) -> _Grid | None:
-    for number, header in enumerate(rows[:-1]):
-        if sum(map(bool, header.cells)) < 2 or not any(map(is_figure, rows[number + 1].cells)):
-            continue
-        meanings = reading.names.meanings(header.cells)
-        if any(each.role == "age" for each in meanings):
-            title = " ".join([sheet.name, *(row.text for row in rows[:number])])
-            # A line of words alone is a title or a footnote.
-            body = [row for row in rows[number + 1 :] if any(map(is_figure, row.cells))]
-            body = [row for row in body if row.cells != header.cells]
-            return _Grid(sheet, title, header, meanings, body, reading.decimal) if body else None
+def checked_scale(rates: pd.Series | pd.DataFrame, name: str, source: str) -> ImprovementScale:
+    """Return a scale, with a warning if it seems to give changes in mortality and not falls."""
+    scale, values = ImprovementScale(rates, name=name), rates.to_numpy()
+    if np.mean(values < 0) > 0.8 and not (values > 0).any() and len(values) > 10:
+        fault = (
+            "no rate is above 0, so mortality would rise. If these are changes, reverse the sign"
+        )
+        scale.notes = tuple(doubt(source, fault))
+    return scale
+
+
+def _single_ages(rows: pd.DataFrame) -> pd.DataFrame:
+    """Give each age in a band the band's rate."""
+    age, width = rows["age"].to_numpy(), rows["width"].to_numpy()
+    counts = np.where(np.isinf(width), np.maximum(_LAST_AGE + 1 - age, 1), width.clip(1)).astype(
+        int
+    )
+    within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    return rows.iloc[np.repeat(np.arange(len(rows)), counts)].assign(
+        age=age.repeat(counts) + within
+    )
+
+
+def _scale(part: Part, name: str, request: Request) -> ImprovementScale:
+    piece, measure = part.piece, part.piece.measures[0]
+    rows, stated = _single_ages(part.rows), "improvement" in request.stated.scales
+    known = rows["age"][rows[measure].notna()]
+    rows = rows[rows["age"].between(known.min(), known.max())]
+    largest = rows[measure].abs().max()
+    if piece.meanings[measure].scale == 0.01 and 0 < largest < 0.001 and not stated:
+        raise DataError(
+            "The figures are headed as percentages, but are all below 0.1. If 0.01 means 1%, give"
+            ' units=1 (--units); if not, units="percent".'
+        )
+    if not (stated or like_improvements(rows[measure].to_numpy()) or largest < 0.5):
+        raise DataError(
+            f"Figures up to {largest:g} are too large for yearly improvements. If they are"
+            ' percentages, give units="percent" (--units); a factor such as 0.99 must become 0.01.'
+        )
+    rates = rows.set_index("age")[measure]
+    if "year" in rows and (measure == "value" or rows["year"].nunique() > 1):
+        years = rows["year"].astype(str).str.removesuffix("+")
+        rates = rates.set_axis(pd.MultiIndex.from_arrays([rows["age"], years]))
+        if rates.index.has_duplicates:
+            raise DataError("An age and a year have two improvements. Keep one.")
+        rates = rates.unstack()
+        if like_running_totals(rates.to_numpy()) and not stated:
+            raise DataError(f"The figures grow in step with the years. {_YEARLY}")
+    return checked_scale(rates, name, piece.sheet.name)
+
+
+def _fault(piece: Piece, request: Request) -> str | None:
+    heading = label(piece.headings[piece.measures[0]])
+    if "hazard" in heading.casefold():
+        return f"'{heading}' is on the hazard. Give rates on q."
+    if "cohort" in piece.labels:
+        return (
+            "the scale is by year of birth. Give it by calendar year, which is that plus the age."
+        )
+    if "year" in piece.labels and piece.spare:
+        return (
+            f"The column '{label(piece.spare[0])}' comes after the years. Head it with a year, or"
+            " leave it out with cells= (--cells)."
+        )
+    cumulative = "cumulative" in piece.hints.signs or "cumul" in heading.casefold()
+    if cumulative and "improvement" not in request.stated.scales:
+        return f"the scale is cumulative. {_YEARLY}"
     return None
 
 
-def _columns(grid: _Grid, is_scale: bool) -> list[int]:
-    """Return the columns that are headed as improvements; in a scale, failing those, any rates."""
-    names = grid.header.cells
-    if found := [i for i, name in enumerate(names) if _SCALE_COLUMN.search(name)]:
-        return [i for i in found if "hazard" not in names[i].casefold()] or found
-    roles = [each.role for each in grid.meanings]
-    if not is_scale or _OF_LIVES.intersection(roles):
-        return []
-    return [i for i, role in enumerate(roles) if names[i] and role in (None, "rate", "value")]
-
-
-def offers(sheet: Sheet, rows: list[Row], reading: Reading, expected: bool) -> list[Offer]:
-    """Return a sheet's scales. Unless one is `expected`, a heading or the title must say so."""
-    grid = _grid(sheet, rows, reading)
-    if grid is None:
-        return []
-    names, ages = grid.header.cells, grid.cells([])[:, 0]
-    span, where = f"{ages[0]} to {ages[-1]}", {"sheet": sheet.tab} if sheet.tab else {}
+def offers(piece: Piece, request: Request, ledger: Ledger) -> list[Offer]:
+    """Return a piece's scales."""
+    sheet, measure, by_year = piece.sheet, piece.measures[0], "year" in piece.labels
     lead = f"improvement, {sheet.tab}" if sheet.tab else "improvement"
-    is_scale = expected or bool(_SCALE_TITLE.search(grid.title))
-    years = {i: match[1] for i, name in enumerate(names) if (match := _YEAR.fullmatch(name))}
-    if years:
-        return [Offer(f"{lead}, by year", span, partial(grid.by_year, years), where)] * is_scale
+    if fault := _fault(piece, request):
+        labels = labels_from_titles(piece.hints, sheet.tab, ["year", "cohort"])
+        return [refused(lead, "", DataError(f"{sheet.name}: {fault}"), labels)]
     found = []
-    for column in _columns(grid, is_scale):
-        name = f"{lead}, {names[column]}"
-        sex = meaning_of(_SCALE_COLUMN.sub("", names[column]).strip(" _")).sex
-        labels = {"sex": sex} if sex else {}
-        found.append(Offer(name, span, partial(grid.by_age, column), labels | where))
+    for part in parts_of(piece, request.stated.decimal, ("year", "heading") * by_year):
+        values = part.rows[measure].dropna()
+        if measure != "improvement" and (values.empty or (values.between(0.3, 1.3).all())):
+            ledger.columns([part.heading or "of years"], "they do not look like improvements")
+            continue
+        part.labels.pop("year", None)  # In a title, it is the scale's own date.
+        own = {name: value for name, value in part.labels.items() if name in piece.labels}
+        detail = ", ".join(filter(None, [part.heading or "by year", assignments(own)]))
+        name = sheet.file if by_year and not own else f"{sheet.file}, {detail}"
+        make = partial(_scale, part, name, request)
+        found.append(
+            Offer(f"{lead}, {detail}", part.span, make, part.labels, part.words, tuple(piece.notes))
+        )
     return found

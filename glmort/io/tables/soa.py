@@ -1,7 +1,7 @@
 """What the tables in an SOA file mean, whether it is XTbML or CSV."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,16 +9,22 @@ import pandas as pd
 
 from glmort._text import label, listed
 from glmort.errors import DataError
+from glmort.io.tables.building import joined_to_ultimate, select_leap
 from glmort.io.tables.offer import Offer, Table
+from glmort.io.tables.scales import checked_scale
+from glmort.reading.checks.kinds import like_survivors
 from glmort.tables import ImprovementScale, LifeTable
 
 IMPROVEMENT = "Projection Scale"
+#: What glmort calls the tables that it writes, whose names are their users' own.
+_OUR_CONTENT = "Life Table"
 #: XTbML has no place for these, so glmort writes them as keywords.
 OPEN_RATE, UNIFORM = "Open group central rate ", "Uniform deaths within each age"
 _NOT_DEATHS = re.compile(
     r"termination|claim|selection factor|recovery|remarriage|persistency|lapse", re.IGNORECASE
 )
-# A few files of multipliers are classed as mortality.
+# A few files of multipliers, or of other events, are classed as mortality.
+_OTHER_EVENTS = re.compile(r"remarriage|incidence|monthly", re.IGNORECASE)
 _FACTORS = re.compile(r"(adjustment|factoring out) factors", re.IGNORECASE)
 # The UK's 92 series lists select rates by attained age. All its files but AM92's say so.
 _BY_ATTAINED_AGE = re.compile(r"q ?\[x ?- ?t\] ?\+ ?t|\bAM92\b")
@@ -78,10 +84,26 @@ class Document:
     parts: list[Part] = field(default_factory=list)
 
 
+def _holds_survivors(figures: pd.Series) -> bool:
+    """Whether figures are above 1 and fall with age, or fall all the way from about 1."""
+    values = figures.dropna().to_numpy()
+    falling = len(values) > 1 and values[0] > max(1, values[-1])
+    return bool(falling or (len(values) > 4 and like_survivors(values, 1)))
+
+
 def _life_table(document: Document, part: Part, name: str) -> LifeTable:
     q = part.figures()
     q = q.iloc[:, 0] if isinstance(q, pd.DataFrame) else q
     q = q.loc[q.first_valid_index() : q.last_valid_index()]
+    if _holds_survivors(q):
+        table = LifeTable.from_l(q, name=name)
+        table.notes = ("Took the figures as survivors, since they fall with age.",)
+        return table
+    if "abridged" not in document.name.lower() and len(q) > 2 and np.median(np.diff(q.index)) > 1:
+        raise DataError(
+            f"There are rates only at ages {listed(q.index, 6)}, and the table is not called"
+            " abridged. Interpolate them, and use LifeTable.from_q."
+        )
     if "abridged" in document.name.lower():
         # One abridged table is split into parts, so a band can end where the next part starts.
         starts = np.unique([point[0] for each in document.parts for point in each.points])
@@ -90,12 +112,12 @@ def _life_table(document: Document, part: Part, name: str) -> LifeTable:
             zip(starts, starts + np.append(steps, steps[-1:] if len(steps) else 1), strict=True)
         )
         q = q.rename(lambda age: f"[{age}, {ends[age]})")
+    rates = [re.fullmatch(OPEN_RATE + r"(\d+\.?\d*(?:e-?\d+)?)", k) for k in document.keywords]
     table = LifeTable.from_q(
         q, fractional="uniform" if UNIFORM in document.keywords else "constant_force", name=name
     )
-    for keyword in document.keywords:
-        if rate := re.fullmatch(OPEN_RATE + r"(\d+\.?\d*(?:e-?\d+)?)", keyword):
-            return table._with_rows(np.append(table._edges[:-1], np.inf), table._q, float(rate[1]))
+    for rate in filter(None, rates):
+        return table._with_rows(np.append(table._edges[:-1], np.inf), table._q, float(rate[1]))
     return table
 
 
@@ -122,8 +144,8 @@ def _is_select_and_ultimate(document: Document) -> bool:
 
 
 def _select_table(document: Document) -> LifeTable:
-    _check_mortality(document)
     part, ultimate = document.parts
+    _check_mortality(document, part)
     select = pd.DataFrame(part.figures())
     if (np.diff(select.columns) != 1).any():
         raise DataError(
@@ -134,10 +156,24 @@ def _select_table(document: Document) -> LifeTable:
             [rates.set_axis(rates.index - t) for t, (_, rates) in enumerate(select.items())], axis=1
         )
         select = select[select.iloc[:, 0].notna()]
-    return _life_table(document, ultimate, document.name).with_select(select)
+    table, years = _life_table(document, ultimate, document.name), select.shape[1]
+    same_ages = table.q.index.equals(select.index)
+    if same_ages and select_leap(table, select) and not select_leap(table, select, years):
+        table = table._with_rows(table._edges + years, table._q)
+        table.notes = (
+            f"The ultimate rates are listed by age at issue, so they were moved up {years} years.",
+        )
+    return joined_to_ultimate(table, select, document.name)
 
 
-def _check_mortality(document: Document) -> None:
+def _check_mortality(document: Document, part: Part) -> None:
+    if event := _OTHER_EVENTS.search(f"{document.name} {part.description}"):
+        kind = event[0].lower()
+        if not _NOT_DEATHS.search(document.content) and document.content not in (
+            _OUR_CONTENT,
+            IMPROVEMENT,
+        ):
+            raise DataError(f"These are {kind} rates, not yearly deaths. Choose a mortality table.")
     if document.content != IMPROVEMENT and _FACTORS.search(document.name):
         raise DataError("This table holds factors, not rates. Choose a mortality table or a scale.")
     if _NOT_DEATHS.search(document.content):
@@ -148,14 +184,14 @@ def _check_mortality(document: Document) -> None:
 
 
 def _single(document: Document, part: Part, name: str) -> Table:
-    _check_mortality(document)
+    _check_mortality(document, part)
     if document.content == IMPROVEMENT and part.kinds in (
         ("age",),
         ("age", "year"),
         ("year", "age"),
     ):
         rates = part.figures()
-        return ImprovementScale(rates.T if part.kinds[0] == "year" else rates, name=name)
+        return checked_scale(rates.T if part.kinds[0] == "year" else rates, name, name)
     if document.content == IMPROVEMENT or not _is_ultimate(part):
         raise DataError(
             f"This table is by {listed(part.axes)}. glmort reads tables by age or by age and year, "
@@ -170,21 +206,34 @@ def _span(part: Part, axis: int = 0) -> str:
 
 
 def _each_year(document: Document, part: Part, name: str) -> list[Offer]:
-    """Offer each calendar year of a table by age and year."""
+    """Offer each calendar year of a table by age and year, or each year of birth of survivors."""
     years: dict[float, Part] = {}
-    for (age, year), value in zip(part.points, part.values, strict=True):
+    for point, value in zip(part.points, part.values, strict=True):
+        age, year = sorted(point)  # One file has the names of its axes the wrong way round.
         column = years.setdefault(year, Part(axes=["Age"], scaling=part.scaling))
         column.points.append((age,))
         column.values.append(value)
+    # A generational table starts in one calendar year, so later cohorts start younger.
+    starts = [column.figures().first_valid_index() for column in years.values()]
+    staggered = None not in starts and len(set(starts)) > len(starts) / 2 > 1
+    kind = "cohort" if staggered and (np.diff(starts) <= 0).all() else "year"
+    names = {year: f"{name}, {'born ' * (kind == 'cohort')}{year:g}" for year in years}
     return [
         Offer(
-            f"{name}, {year:g}",
-            _span(column),
-            partial(_single, document, column, f"{name}, {year:g}"),
-            {"year": int(year)},
+            names[year], _span(one), partial(_single, document, one, names[year]), {kind: int(year)}
         )
-        for year, column in years.items()
+        for year, one in years.items()
     ]
+
+
+def _as_one(parts: list[Part]) -> list[Part]:
+    """Join the parts of one table of survivors, each at its own step of age."""
+    if len(parts) < 2 or any(part.kinds != ("age",) for part in parts):
+        return parts
+    points = [point for part in parts for point in part.points]
+    values = [value for part in parts for value in part.values]
+    whole = points == sorted(set(points)) and min(values) > 1 and (np.diff(values) <= 0).all()
+    return [replace(parts[0], points=points, values=values)] if whole else parts
 
 
 def offers(document: Document, source: str) -> list[Offer]:
@@ -200,10 +249,11 @@ def offers(document: Document, source: str) -> list[Offer]:
         )
     if _is_select_and_ultimate(document):
         return [Offer(document.name, _span(document.parts[1]), partial(_select_table, document))]
-    found = []
-    for part in document.parts:
-        name = part.description if len(document.parts) > 1 and part.description else document.name
-        if part.kinds == ("age", "year") and document.content != IMPROVEMENT:
+    found, parts = [], _as_one(document.parts)
+    for part in parts:
+        name = part.description if len(parts) > 1 and part.description else document.name
+        dated = set(part.kinds) == {"age", "year"} and max(part.points[0]) > 1000
+        if dated and document.content != IMPROVEMENT:
             found += _each_year(document, part, name)
         else:
             found.append(Offer(name, _span(part), partial(_single, document, part, name)))
@@ -239,7 +289,7 @@ def document_of(table: Table) -> Document:
     keywords += [UNIFORM] * (table.fractional == "uniform")
     if table.select is None:
         return Document(
-            table.name, "Life Table", ["Aggregate", *keywords], [part(table.name, table.q, "Age")]
+            table.name, _OUR_CONTENT, ["Aggregate", *keywords], [part(table.name, table.q, "Age")]
         )
     parts = [part("Select", table.select, "Age", "Duration"), part("Ultimate", table.q, "Age")]
-    return Document(table.name, "Life Table", ["Select", *keywords], parts)
+    return Document(table.name, _OUR_CONTENT, ["Select", *keywords], parts)

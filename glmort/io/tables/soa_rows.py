@@ -5,18 +5,13 @@ from typing import Any
 import numpy as np
 
 from glmort.errors import DataError
-from glmort.io.cells.numbers import is_figure, parse_numbers, readings
-from glmort.io.cells.sheet import Row, Sheet
-from glmort.io.layout.labels import unguarded
 from glmort.io.tables.soa import Document, Part
+from glmort.reading.cells.numbers import is_figure, parse_numbers, readings
+from glmort.reading.cells.sheet import Row, Sheet
+from glmort.reading.layout.labels import unguarded
 
 _AXES = "Row, Column (if applicable)->"
 _CORNER = "Row\\Column"
-
-
-def is_soa(rows: list[Row]) -> bool:
-    """Whether a sheet starts as the SOA's exports do."""
-    return any(row.cells[0].casefold() == "table name:" for row in rows[:10])
 
 
 def _fill(part: Part, header: Row, rows: list[Row], sheet: Sheet, decimal: str | None) -> None:

@@ -11,8 +11,8 @@ from defusedxml.ElementTree import iterparse
 
 from glmort._text import label
 from glmort.errors import DataError
-from glmort.io.cells.decoding import text_lines
 from glmort.io.tables.soa import IMPROVEMENT, Document, Part
+from glmort.reading.cells.decoding import text_lines
 
 MOST_DEPTH, MOST_XML_BYTES = 32, 50 * 2**20
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")

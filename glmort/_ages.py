@@ -1,0 +1,105 @@
+"""Age labels, and the exact ages that they cover."""
+
+import math
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import label
+from glmort._types import Array
+
+#: The exact age at which a row begins, less its label.
+AGE_BASES = {"last": 0.0, "nearest": -0.5, "next": -1.0}
+OLDEST = 150
+
+_UNITS = re.compile(
+    r"(?<![a-z])(?:years?(?: old| of age)?|yrs?\.?|y(?! m)|aged?|jahre?n?|ans?|años?|anos?|ann[io]"
+    r"|jaar|jarige?n?|år|ára?|lata?|vuotta|v\.|лет|года?)(?![a-zä])|[세살歳岁]|^'|_"
+    r"|(?<=\S)\s?(?:\*+|\([a-z]\)|\[[a-z]\])$"
+)
+_OVER = (
+    r"\+|-|plus|(?:and|or|&) (?:over|older|above|more|up)|(?:und|u\.|oder) (?:mehr|älter|darüber)"
+    r"|(?:et|ou) plus|[yo] m[aá]s|(?:e|ou) mais|[eo] (?:oltre|pi[uù])|(?:of|en) (?:ouder|meer)"
+    r"|(?:och|og|eller) (?:äldre|eldre|mer|over|derover)|i więcej|и старше|이상|以上"
+)
+_UNDER = r"<|lt|under|unter|less than|moins de?'?|meno(?:s|res)? d[ei]|jonger dan|onder"
+_FORMS = {
+    name: re.compile(pattern.replace("N", r"(\d+(?:[.,]\d*)?)").replace(" ", r"\s*"))
+    for name, pattern in {
+        "single": "N",
+        "open": rf"(?:de )?N (?:{_OVER})",
+        "from": "(?:>=|≥|ge|ab) N",
+        "under": f"(?:{_UNDER}) N|N 미만",
+        "up_to": "(?:<=|≤|le|up to) N|N (?:(?:and|or) (?:under|less|younger)|이하)",
+        "inclusive": "(?:d[ea] )?N (?:-|\u2013|\u2014|~|to|bis|[aà]|t/m|till?) N",
+        "half_open": "N (?:to under|bis unter|- <|to <|tot) N",
+        "bracketed": r"\[ (\d+(?:\.\d*)?) [,;] (\d+(?:\.\d*)?|inf) [)\[]",
+        "infant": r"infants?|(?:[io]n )?(?:1st|first)|under one|less than one|säuglinge|á 1\. ári",
+        "rest": "open(?:-? ended)? (?:class|group|interval)?",
+    }.items()
+}
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str) -> tuple[str, float, float]:
+    text = _UNITS.sub(" ", text.casefold()).strip() if len(text) < 60 else ""
+    for form, pattern in _FORMS.items():
+        if match := pattern.fullmatch(text):
+            if form in ("infant", "rest"):
+                return (form, 0.0, 1.0) if form == "infant" else (form, OLDEST, math.inf)
+            ends = [float(end.replace(",", ".")) for end in match.groups() if end]
+            first, last = ends[0], ends[-1]
+            if form in ("under", "up_to"):
+                return form, 0.0, last + (form == "up_to")
+            width = math.inf if form in ("open", "from") else last - first
+            return form, first, width + (form in ("single", "inclusive"))
+    return "", math.nan, math.nan
+
+
+def is_rest(value: Any) -> bool:
+    """Whether a label means all older ages without saying from which, as Eurostat's does."""
+    return _parse(str(value))[0] == "rest"
+
+
+def parse_age(value: Any) -> tuple[float, float]:
+    """Return the first age and the width of a label such as 60, "60-64" or "100+"; else NaN."""
+    if isinstance(value, pd.Interval):
+        closed_left = value.closed == "left"
+        return (float(value.left), float(value.length)) if closed_left else (math.nan, math.nan)
+    return _parse(str(value))[1:]
+
+
+def is_age(value: Any) -> bool:
+    """Whether a label is an age that people reach."""
+    age, width = parse_age(value)
+    return age <= OLDEST and width > 0
+
+
+def parse_ages(labels: Iterable[Any]) -> Array:
+    """Return first ages and widths. Bands that share ends, as 60-65 and 65-70, exclude the last."""
+    labels = list(labels)
+    age, width = np.array([parse_age(value) for value in labels]).reshape(-1, 2).T
+    ranged = np.array([_parse(str(value))[0] == "inclusive" for value in labels], dtype=bool)
+    last = (age + width - 1)[ranged]
+    meets_next = np.isin(last, age[width > 1]) & (last > age[ranged])
+    if meets_next.any() and (meets_next | (last == last.max())).all():
+        width[ranged] -= 1
+    rest = np.array([is_rest(value) for value in labels], dtype=bool)
+    if rest.any() and np.isfinite(ends := (age + width)[~rest]).any():
+        age[rest] = ends[np.isfinite(ends)].max()
+    return np.array([age, width])
+
+
+def age_label(age: float, width: float) -> str:
+    """Return "60", "60-64" or "100+"."""
+    if math.isinf(width):
+        return f"{label(age)}+"
+    if width == 1:
+        return label(age)
+    if float(width).is_integer():
+        return f"{label(age)}-{label(age + width - 1)}"
+    return f"[{label(age)}, {label(age + width)})"

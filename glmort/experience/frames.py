@@ -1,0 +1,75 @@
+"""Giving a user's data frame the naming and the checks that a file gets."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._ages import AGE_BASES
+from glmort.experience.columns import REQUIRED, STANDARD, has_rates_only
+from glmort.reading.cells.frames import with_index_as_columns
+from glmort.reading.cells.source import FRAME_NAME
+from glmort.reading.checks.counts import Counts
+from glmort.reading.counts.assembly import Assembled, assembled
+from glmort.reading.counts.bands import implied_widths
+from glmort.reading.layout.names import RATES, SURE, meaning_of, names_causes
+from glmort.reading.layout.stated import Stated
+
+
+def conventions_of(
+    data: Any, exposure: str | None, age_basis: str | None
+) -> tuple[str | None, str | None, list[str]]:
+    """Return the user's conventions, or else those that `to_frame` left on a frame, and notes."""
+    held, notes = getattr(data, "attrs", {}), []
+    if exposure is None and held.get("exposure") == "initial":
+        exposure = "initial"
+        notes.append("Took the exposure as initial, as the data frame's attrs say.")
+    if age_basis is None and held.get("age_basis") in AGE_BASES:
+        age_basis = held["age_basis"]
+        said = f"Took ages as {age_basis} birthday, as the data frame's attrs say."
+        notes += [said] * (age_basis != "last")
+    return exposure, age_basis, notes
+
+
+def _names(frame: pd.DataFrame) -> set[str]:
+    return {str(name).strip().casefold() for name in frame.columns.tolist()}
+
+
+def with_age_as_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame whose age is in its index, as after groupby, with that as columns too."""
+    return frame if "age" in _names(frame) else with_index_as_columns(frame)
+
+
+def has_standard_names(frame: pd.DataFrame) -> bool:
+    """Whether a frame can be taken as it is, with all its other columns as covariates."""
+    names = _names(frame)
+    only_rates = names >= {"age", "rate"} and names.isdisjoint(REQUIRED[1:])
+    return names >= set(REQUIRED) or only_rates or frame.empty
+
+
+def read_like_a_file(frame: pd.DataFrame, exposure: str | None, age_basis: str | None) -> Assembled:
+    """Find the ages, deaths and exposure under other names."""
+    return assembled([frame], Stated(), exposure, age_basis)
+
+
+def reviewed(
+    columns: dict[str, Any], exposure: str | None, has_widths: bool
+) -> tuple[str | None, list[str]]:
+    """Check standard columns, changing them in place, and return the kind of exposure and notes."""
+    notes: list[str] = []
+    if not has_widths:
+        columns["width"], notes = implied_widths(columns["age"], columns["width"], False)
+    if has_rates_only(columns):
+        return exposure, notes
+    arrays = (columns[name] for name in ("age", "width", "deaths", "exposure"))
+    counts = Counts(FRAME_NAME, *arrays, kind=exposure)
+    others = [name for name in columns if name not in STANDARD]
+    for name in others:
+        meaning = meaning_of(name)
+        if meaning.role in RATES and meaning.rank == SURE and columns[name].dtype.kind == "f":
+            rates = columns[name].to_numpy(float, na_value=np.nan) * meaning.scale
+            notes += counts.rate_notes(name, rates, meaning.role)
+    notes += counts.settle_lives_at_start()
+    notes += counts.size_notes(not any(map(names_causes, others))) + counts.future_notes(columns)
+    columns["exposure"] = counts.exposure
+    return counts.kind, notes

@@ -1,1 +1,0 @@
-"""From the pieces of files to one experience."""

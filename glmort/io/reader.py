@@ -1,0 +1,89 @@
+"""`read`: from files to an experience."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from glmort.errors import DataError
+from glmort.experience import Experience
+from glmort.experience.experience import check_conventions
+from glmort.experience.frames import conventions_of
+from glmort.experience.origin import Origin, call
+from glmort.reading.cells.files import FilePath, as_path
+from glmort.reading.cells.source import SheetChoice, paths_of
+from glmort.reading.counts.assembly import assembled
+from glmort.reading.layout.stated import Stated
+
+
+def read(
+    *files: FilePath | pd.DataFrame,
+    exposure: str | None = None,
+    age_basis: str | None = None,
+    sheet: SheetChoice | Sequence[SheetChoice] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    cells: str | None = None,
+    header_rows: int | None = None,
+    units: str | int | Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    _half_allowed: bool = False,
+) -> Experience:
+    """Read deaths and exposures, or rates, from files or data frames.
+
+    Tables may be long or matrices of age by year, with titles, totals and footnotes. Whatever
+    is left out or converted is listed in the result's ``notes``; what is ambiguous is an error.
+
+    Parameters
+    ----------
+    *files : path or DataFrame
+        One, or two in either order that hold any two of deaths, exposures and rates.
+    exposure : {"central", "initial"}, optional
+        Time lived, or lives at the start of the year. By default central, unless the column's
+        name says initial or the rates are q.
+    age_basis : {"last", "nearest", "next"}, optional
+        The birthday that an age refers to: the last, unless the column's name says otherwise.
+    sheet : str, int or list of them, optional
+        The sheets to read, by name or by position from 0, where several hold tables.
+    columns : mapping, optional
+        Which column has which role, by heading, letter or position from 0, as
+        ``{"deaths": "K", "q": "raw"}``. The roles are age, deaths, exposure, m, q, rate, year,
+        cohort, sex and cause.
+    cells : str, optional
+        The range to read, as a spreadsheet writes it: ``"B5:H120"``.
+    header_rows : int, optional
+        How many rows of headings come first, if they are not found; 0 for none.
+    units : str or mapping, optional
+        Of the rates ("percent", "per mille", "per 100000") or the exposure ("thousands"); or by
+        role, as ``{"deaths": "thousands"}``. With 1, figures are taken as they stand.
+    decimal : {".", ","}, optional
+        The decimal mark, where the figures do not prove it.
+    encoding : str, optional
+        The code page of text that is neither Unicode nor Western European.
+
+    Returns
+    -------
+    Experience
+
+    Examples
+    --------
+    >>> import glmort
+    >>> read(glmort.datasets.path("annuitants")).covariates
+    ['sex', 'duration', 'period']
+    """
+    if len(files) not in (1, 2):
+        raise DataError(f"Give one file, or two that make a pair, not {len(files)}.")
+    check_conventions(exposure or "central", age_basis)
+    stated = Stated(sheet, columns, decimal, encoding, cells, header_rows, units)
+    kind, basis, notes = conventions_of(files[0], exposure, age_basis)
+    found = assembled(files, stated, kind, basis, _half_allowed)
+    paths, calls = paths_of(*files), list[str]()
+    if len(paths) == len(files):
+        names, conventions = (
+            [as_path(f).name for f in files],
+            {"exposure": exposure, "age_basis": age_basis},
+        )
+        calls.append(call("glmort.read", *names, **conventions, **stated.options()))
+    origin = Origin(**found.origin, files=paths, calls=tuple(calls)).noting(notes)
+    return Experience(
+        found.frame, exposure=found.exposure, age_basis=found.age_basis, _origin=origin
+    )

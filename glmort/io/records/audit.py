@@ -1,0 +1,166 @@
+"""Holding a reading of records against the columns that it did not use, and against itself."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, label, listed
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.io.records.chunks import Chunk
+from glmort.io.records.statuses import DEATH_WORDS
+from glmort.io.records.study import Observed, Study
+from glmort.reading.cells.dates import Dates
+from glmort.reading.cells.numbers import is_missing
+from glmort.reading.checks.verdict import settle
+from glmort.reading.layout.ledger import Ledger
+
+_NO_EXIT = re.compile("retire|birth|dob|spouse|partner|marri|valuat|extract|updat|pay|diagnos")
+_MOST_STATUSES = 30
+
+
+class Audit:
+    """Watches records go by, and then says what should be doubted."""
+
+    def __init__(self, study: Study, first: Chunk, asked_for: list[int]) -> None:
+        self.study, self.fields = study, study.fields
+        self._asked_for = asked_for
+        spare = [c for c in range(len(self.fields.names)) if c not in self.fields.used]
+        self._dates = [c for c in spare if self.fields.kinds[c] == "date" and self.fields.dated]
+        self._statuses = [c for c in spare if self._speaks_of_death(first.distinct(c).cells)]
+        self._counts: Counter[object] = Counter()
+        self._spells: list[pd.DataFrame] = []
+
+    @staticmethod
+    def _speaks_of_death(cells: list[str]) -> bool:
+        return len(cells) <= _MOST_STATUSES and any(c.casefold() in DEATH_WORDS for c in cells)
+
+    def _watch_dates(self, chunk: Chunk, seen: Observed, used: Array) -> None:
+        for column in self._dates:
+            codes, cells = chunk.distinct(column)
+            with suppress(DataError):
+                (days,) = Dates(self.study.clock.dates.dayfirst or False).days([cells], str)
+                within = used & (days[codes] > seen.start) & (days[codes] < seen.stop - 1)
+                self._counts[column, "within"] += int(within.sum())
+                self._counts[column, "staying"] += int((within & seen.staying).sum())
+                self._counts[column, "empty"] += int(np.isnan(days[codes]).sum())
+
+    def _keep_spells(self, chunk: Chunk, seen: Observed, used: Array) -> None:
+        """Keep each member's spells; with no id, those that end in death, by date of birth."""
+        if "id" in self.fields:
+            codes, cells = chunk.distinct(self.fields.at["id"])
+            who = pd.util.hash_array(np.array(cells, dtype=object), categorize=False)[codes]
+            used = used & ~np.fromiter(map(is_missing, cells), bool)[codes]
+        else:
+            who, used = seen.birth, used & seen.died & self.fields.dated
+        spells = {"who": who, "start": seen.start, "stop": seen.stop, "died": seen.died}
+        self._spells.append(pd.DataFrame(spells, chunk.lines)[used])
+
+    def watch(self, chunk: Chunk, seen: Observed, faulty: Array, used: Array) -> None:
+        """Take note of a chunk."""
+        lost = faulty | seen.instant
+        for kind, rows in (("deaths", seen.fatal), ("survivors", ~seen.fatal)):
+            self._counts.update({kind: int(rows.sum()), f"lost {kind}": int((rows & lost).sum())})
+        for column in self._statuses:
+            codes, cells = chunk.distinct(column)
+            dead = np.array([cell.casefold() in DEATH_WORDS for cell in cells])[codes]
+            self._counts[column, "ended"] += int((dead & used & ~seen.fatal).sum())
+        self._watch_dates(chunk, seen, used)
+        self._keep_spells(chunk, seen, used)
+
+    def _check_survivors(self, reasons: list[str]) -> None:
+        """Refuse to drop most survivors and keep the deaths, which would overstate every rate."""
+        counts = self._counts
+        lost, share = (
+            counts["lost survivors"],
+            counts["lost survivors"] / max(counts["survivors"], 1),
+        )
+        if lost > 1 and share > 0.5 and counts["lost deaths"] < share / 2 * counts["deaths"]:
+            raise DataError(
+                f"{self.fields.source}: {lost:,} of {counted(counts['survivors'], 'survivor')} would"
+                f" be left out, as {' or '.join(reasons) or 'they leave when they enter'}, while the"
+                " deaths are kept. Name the column that says when they leave, as columns="
+                '{"exit": ...}, or for how long they are followed, as {"time": ...} (--column).'
+            )
+
+    def _unused_columns(self) -> list[str]:
+        fields, counts, notes = self.fields, self._counts, list[str]()
+        for column in self._dates:
+            name, within = label(fields.names[column]), counts[column, "within"]
+            only_stayers = within and counts[column, "staying"] >= 0.95 * within
+            fault = f"{name} was not used, but {within:,} of its dates fall in the time observed"
+            ruled_out = _NO_EXIT.search(name.casefold()) or "exit" in fields.stated - {*fields.at}
+            if only_stayers and counts[column, "empty"] and not ruled_out:
+                remedy = (
+                    f'If lives leave then, give columns={{"exit": "{name}"}} (--column); if not, name'
+                    ' the column of exits, or give {"exit": None} (exit=none).'
+                )
+                notes += settle(fault, fields.source, remedy=remedy, stated="exit" in fields.stated)
+            elif within:
+                notes.append(f"{fault}.")
+        for column in self._statuses:
+            name, ended = label(fields.names[column]), counts[column, "ended"]
+            fault = f"{name} was not used, but says that {counted(ended, 'more record')} died"
+            if ended and not counts["deaths"]:
+                remedy = f'Choose with columns={{"died": "{name}"}} (--column).'
+                notes += settle(fault, fields.source, remedy=remedy, stated="died" in fields.stated)
+            elif ended:
+                notes.append(f"{fault}.")
+        ledger, taken = Ledger(), [*fields.used, *self._asked_for]
+        ledger.columns(
+            (n for c, n in enumerate(fields.names) if c not in taken and n), "they are not in by="
+        )
+        return [*notes, *ledger.notes()]
+
+    def _repeated_members(self, row_noun: str) -> list[str]:
+        fields, spells = self.fields, pd.concat(self._spells)
+        spells = spells[spells["who"].duplicated(keep=False).to_numpy()].sort_values(
+            ["who", "start"]
+        )
+        who, start, stop, died = (spells[name].to_numpy() for name in spells)
+        again, gap = who[1:] == who[:-1], start[1:] - stop[:-1]
+        day = self.study.year / 365
+        revived = again & died[:-1] & died[1:] & (np.abs(stop[1:] - stop[:-1]) > 31 * day)
+        if "id" not in fields:  # Strangers share birthdays, but their spells do not join up.
+            revived &= np.abs(gap) <= day
+            revived &= revived.sum() > 0.1 * self._counts["deaths"]
+        notes = []
+        if revived.any() and "id" not in fields.stated - {*fields.at}:
+            notes += settle(
+                f"{counted(int(revived.sum()), 'record')} would be a second death of one life"
+                f" ({row_noun} {listed(spells.index[1:][revived], 6)})",
+                fields.source,
+                remedy="Mark only the last spell as a death; or if they are different lives, give"
+                ' columns={"id": None} (--column id=none).',
+                stated="id" in fields.stated,
+            )
+        if "id" in fields and (overlap := again & (gap < -1.5 * day)).any():
+            notes.append(
+                f"In {counted(int(overlap.sum()), 'record')}, the time overlaps that of another with"
+                f" the same {fields.name('id')} ({row_noun} {listed(spells.index[1:][overlap], 6)}), so those"
+                f" lives and {counted(int((overlap & died[1:] & died[:-1]).sum()), 'death')} count twice."
+            )
+        elif "id" in fields and again.any():
+            notes.append(
+                f"{fields.name('id')} repeats in {counted(int(again.sum()), 'record')}, each a later spell."
+            )
+        return notes
+
+    def notes(self, reasons: list[str], row_noun: str) -> list[str]:
+        """Refuse a reading that the records contradict, and return notes on the rest."""
+        self._check_survivors(reasons)
+        notes = [
+            f"Took {counted(count, 'placeholder')} in {label(name)}, such as 1900-01-01 or 9999-12-31,"
+            " as no date."
+            for name, count in self.study.clock.placeholders.items()
+            if count
+        ]
+        if late := self.study.late_deaths["all"]:
+            notes.append(
+                f"Did not count {counted(late, 'death')} dated after the record's exit, of which"
+                f" {self.study.late_deaths['soon']:,} within a month of it."
+            )
+        return [*notes, *self._repeated_members(row_noun), *self._unused_columns()]

@@ -1,0 +1,196 @@
+"""Which column of some records holds which field, from the names and the first records."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from glmort._text import label, listed
+from glmort.errors import DataError
+from glmort.io.records.chunks import Chunk
+from glmort.reading.cells.dates import is_date
+from glmort.reading.cells.numbers import is_figure, is_missing, readings
+from glmort.reading.layout.choices import position_of
+from glmort.reading.layout.fields import field_of
+from glmort.reading.layout.names import meaning_of
+
+FIELDS = ("birth", "entry", "exit", "issue", "died", "age", "time", "id")
+_SAMPLE = 200
+
+
+def find_column(name: Any, names: Sequence[str], source: str, left: int = 0) -> int:
+    """Return where a column is that the user gives by name, letter or position."""
+    wanted = str(name)
+    for matches in (
+        [i for i, each in enumerate(names) if each == wanted],
+        [i for i, each in enumerate(names) if each.casefold() == wanted.casefold()],
+        [i for i, each in enumerate(names) if wanted == "sex" == meaning_of(each).role],
+        [i for i in range(len(names)) if i + left == position_of(name)],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            break
+    raise DataError(
+        f"{source}: there is no one column '{label(name)}'. Give a letter, or one of:"
+        f" {listed(names, 30)}."
+    )
+
+
+def kind_of(cells: Sequence[str]) -> str:
+    """Return "date", "year", "number", "text" or "empty", for most of a column's cells."""
+    filled = list(islice((cell for cell in cells if not is_missing(cell)), _SAMPLE))
+    if not filled:
+        return "empty"
+    if 2 * sum(map(is_date, filled)) >= len(filled):
+        return "date"
+    figures = [np.nanmin(readings(cell)) for cell in filled if is_figure(cell)]
+    if 2 * len(figures) <= len(filled):
+        return "text"
+    years = np.quantile(figures, 0.05) > 1600 and np.quantile(figures, 0.9) < 2200
+    return "year" if years else "number"
+
+
+@dataclass
+class Fields:
+    """Where each field is. Beside a status in died, "death" is the date of death."""
+
+    names: Sequence[str]
+    source: str
+    kinds: list[str]
+    at: dict[str, int] = field(default_factory=dict)
+    #: More columns of dates at which observation ends. The earliest counts.
+    endings: list[int] = field(default_factory=list)
+    stated: set[str] = field(default_factory=set)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.at
+
+    def name(self, of: str) -> str:
+        """Return the heading of a field's column."""
+        return label(self.names[self.at[of]])
+
+    def kind(self, of: str) -> str | None:
+        """Return what a field's column holds, if there is one."""
+        return self.kinds[self.at[of]] if of in self.at else None
+
+    @property
+    def dated(self) -> bool:
+        """Whether entry is a date, and not an age or a decimal year."""
+        serials = self.kind("birth") == "number"  # Dates that a spreadsheet shows as numbers.
+        return self.kind("entry") == "date" or serials
+
+    @property
+    def used(self) -> list[int]:
+        """The columns that have a field."""
+        return [*self.at.values(), *self.endings]
+
+    def missing(self, of: str, holds: str, other: str = "") -> DataError:
+        """Return the refusal of records that lack a field."""
+        return DataError(
+            f"{self.source}: no column is known to say {holds}; the columns are"
+            f' {listed(self.names, 30)}. Name it with columns={{"{of}": ...}} (--column {of}=...)'
+            f"{other}."
+        )
+
+    def candidates(self, of: Sequence[str], kinds: Sequence[str] = ()) -> list[int]:
+        """Return the unused columns with the surest names for some fields, of any of `kinds`."""
+        found = {
+            i: rank
+            for i, (suggested, rank) in enumerate(map(field_of, self.names))
+            if suggested in of and i not in self.used and (not kinds or self.kinds[i] in kinds)
+        }
+        return [i for i, rank in found.items() if rank == min(found.values())]
+
+    def guess(self, of: str, found: list[int]) -> None:
+        """Give a field that the user has not spoken of to the one column that could be it."""
+        if of in self.stated or of in self.at or not found:
+            return
+        if len(found) > 1:
+            key = "died" if of == "death" else of
+            raise DataError(
+                f"{self.source}: {listed(self.names[i] for i in found)} could each be the field"
+                f' {key}. Choose with columns={{"{key}": "{label(self.names[found[0]])}"}} (--column).'
+            )
+        self.at[of] = found[0]
+
+
+def _take_stated(fields: Fields, columns: Mapping[Any, Any], left: int) -> None:
+    for pair in columns.items():
+        of, name = pair if pair[0] in FIELDS else pair[::-1]
+        if of not in FIELDS:
+            raise DataError(
+                f"columns= names no field in {label(pair)}. The fields are {listed(FIELDS)}."
+            )
+        fields.stated.add(of)
+        if name is not None and (name != "none" or name in fields.names):
+            fields.at[of] = find_column(name, fields.names, fields.source, left)
+
+
+def _guess_start(fields: Fields) -> None:
+    """Find entry and issue, and the date of birth or else an age."""
+    for of in ("entry", "issue"):
+        fields.guess(of, fields.candidates([of], ["date"]))
+    dated = "date" in (fields.kind("entry"), fields.kind("issue"))
+    for of in () if dated else ("entry", "issue"):
+        fields.guess(of, fields.candidates([of], ["year"]) or fields.candidates([of]))
+    calendar = dated or fields.kind("entry") == "year"
+    if not (calendar and "age" in fields):
+        fields.guess("birth", fields.candidates(["birth"]))
+    if not (calendar and "birth" in fields):
+        named = fields.candidates(["entry"], ["number"]) or fields.candidates(["issue"], ["number"])
+        fields.guess("age", named * calendar or fields.candidates(["age"], ["number"]))
+    elif "age" in fields:
+        raise DataError(f"{fields.source}: columns= names both birth and age. Leave one out.")
+    if "entry" not in fields and "issue" in fields:
+        fields.at["entry"] = fields.at["issue"]
+    if "entry" not in fields and "age" in fields:
+        fields.at["entry"] = fields.at.pop("age")
+    if "entry" not in fields:
+        raise fields.missing("entry", "when observation starts")
+    if calendar and not {"birth", "age"} & fields.at.keys():
+        raise fields.missing("birth", "the date of birth", ", or an age at entry as age")
+
+
+def _guess_end(fields: Fields) -> None:
+    """Find who died, and exit or else the time followed."""
+    dates = ["date", "empty"] if fields.dated else ["year"] * (fields.kind("entry") == "year")
+    deaths = fields.candidates(["died"], dates) if dates else []
+    if "died" not in fields.stated:
+        others = [k for k in ("number", "text", "empty") if k not in dates]
+        statuses = [i for i in fields.candidates(["died"], others) if i not in deaths]
+        fields.guess("died", statuses[: 1 if deaths else None] or deaths)
+        fields.guess("death", deaths * bool(statuses))
+    if "died" not in fields:
+        raise fields.missing("died", "who died")
+    if fields.dated and fields.kind("died") != "date":
+        fields.guess("death", [i for i in deaths if i not in fields.used])
+    if "time" in fields and "exit" in fields:
+        raise DataError(f"{fields.source}: columns= names both exit and time. Leave one out.")
+    if fields.dated and not {"exit", "time"} & fields.stated:
+        fields.endings = fields.candidates(["exit", "ending"], dates)
+        fields.guess("exit", fields.endings[:1] or fields.candidates(["exit"]))
+        del fields.endings[:1]
+    elif "time" not in fields:
+        fields.guess(
+            "exit", (dates and fields.candidates(["exit"], dates)) or fields.candidates(["exit"])
+        )
+    if "exit" not in fields and "exit" not in fields.stated:
+        times = fields.candidates(["time"], ["number"])
+        sure = [i for i in times if field_of(fields.names[i])[1] == 0]
+        fields.guess("time", sure if fields.dated else times)
+
+
+def find_fields(
+    names: Sequence[str], first: Chunk, columns: Mapping[Any, Any], left: int
+) -> Fields:
+    """Return where each field is."""
+    kinds = [kind_of(first.distinct(column).cells) for column in range(len(names))]
+    fields = Fields(names, first.sheet.name, kinds)
+    _take_stated(fields, columns, left)
+    _guess_start(fields)
+    _guess_end(fields)
+    fields.guess("id", fields.candidates(["id"], ["number", "year", "text", "date"])[:1])
+    return fields

@@ -1,0 +1,262 @@
+"""Each record's birth, entry and exit on one scale, whether given as dates, years or ages."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from glmort._ages import OLDEST
+from glmort._text import label
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.experience.lives import DAYS_IN_YEAR, CalendarYears
+from glmort.io.records.chunks import Chunk
+from glmort.io.records.columns import Fields
+from glmort.io.records.packed import first_of_each
+from glmort.reading.cells.dates import INVALID, Dates, is_date
+from glmort.reading.cells.numbers import is_missing, parse_numbers
+from glmort.reading.checks.rates import typical
+from glmort.reading.layout.fields import field_of
+from glmort.reading.layout.names import words_in
+
+#: How many of each unit make a year.
+UNITS = {"years": 1.0, "months": 12.0, "days": DAYS_IN_YEAR}
+OLDEST_RECORD = 130
+_NO_DATE = re.compile(r"[0/.\- :]+|0001-01-01.*|01[/.]01[/.]0001.*")
+_FIRST_DAYS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01")
+#: What systems store for a date that is not there, in days from 1970.
+_PLACEHOLDERS = np.array([*_FIRST_DAYS, "1904-01-01", "1970-01-01"], "M8[D]").astype(float)
+_FAR_OFF = np.datetime64("2099-01-01").astype(float)
+
+
+def as_years(days: Any) -> Array:
+    """Return days from 1970 as decimal calendar years."""
+    known = np.isfinite(days)
+    start = np.where(known, days, 0).astype("M8[D]").astype("M8[Y]")
+    first, beyond = ((start + n).astype("M8[D]").astype(float) for n in (0, 1))
+    return np.where(known, 1970 + start.astype(float) + (days - first) / (beyond - first), days)
+
+
+def _as_days(years: Array) -> Array:
+    known = (years > 1600) & (years < 9999)
+    whole, part = np.divmod(np.where(known, years, 1970), 1)
+    start = (whole - 1970).astype(np.int64).astype("M8[Y]")
+    first, beyond = ((start + n).astype("M8[D]").astype(float) for n in (0, 1))
+    return np.where(known, np.round(first + part * (beyond - first)), np.nan)
+
+
+def _years_before(days: Array, years: Array) -> Array:
+    """Return the day on which a life of that exact age was born."""
+    known, calendar = np.isfinite(days) & (years >= 0) & (years <= OLDEST), CalendarYears()
+    whole, part = np.divmod(np.where(known, years, 0), 1)
+    year, place = calendar.moment(np.where(known, days, 0).astype(np.int64))
+    birth = calendar.time(year - whole.astype(np.int64), place)
+    # From 29 February, the birthday must not come a day after entry.
+    birth -= calendar.moment(birth).place > place
+    return np.where(known, birth - np.round(part * DAYS_IN_YEAR), np.nan)
+
+
+@dataclass
+class Moments:
+    """Times in days from 1970, or else in the unit of the ages. One that is not given is NaN."""
+
+    birth: Array
+    entry: Array
+    issue: Array
+    leaving: Array
+    #: The date of death, if a column gives it.
+    death: Array | None
+    faults: dict[str, Array]
+
+
+@dataclass
+class Clock:
+    """Reads the times of some records."""
+
+    fields: Fields
+    dates: Dates
+    age_unit: str
+    time_unit: str | None
+    decimal: str | None
+    #: Whether exact ages must be placed in calendar time.
+    needs_calendar: bool
+    notes: dict[str, None] = field(default_factory=dict)
+    placeholders: Counter[str] = field(default_factory=Counter)
+    #: Whether entry and exit count from the age, which the first records settle.
+    _from_age: bool | None = None
+
+    def numbers(self, chunk: Chunk, column: int) -> Array:
+        """Return a column of numbers."""
+        codes, cells = chunk.distinct(column)
+        lines, name = chunk.lines[first_of_each(codes)], [self.fields.names[column]]
+        grid = np.array(cells, dtype=object)[:, None]
+        return parse_numbers(grid, chunk.sheet, lines, name, self.decimal)[codes, 0]
+
+    def _field(self, chunk: Chunk, of: str) -> Array:
+        return self.numbers(chunk, self.fields.at[of])
+
+    def days(self, chunk: Chunk, columns: list[int]) -> dict[int, Array]:
+        """Return some columns of dates, all read with one order of day and month."""
+        found = {column: chunk.distinct(column) for column in columns}
+
+        def place(text: str) -> str:
+            codes, cells = next(each for each in found.values() if text in each.cells)
+            return chunk.place(int((codes == cells.index(text)).argmax()))
+
+        for column, (_, cells) in found.items():
+            filled = (
+                c for c in cells if not (is_missing(c) or _NO_DATE.fullmatch(c) or c[0] == "#")
+            )
+            if not any(map(is_date, cells)) and (cell := next(filled, None)):
+                raise DataError(
+                    f"{place(cell)}: {label(self.fields.names[column])} is '{label(cell)}', and holds"
+                    " no dates. Write them like 2001-12-31; in a spreadsheet, format them as dates."
+                )
+        days = dict(
+            zip(found, self.dates.days([e.cells for e in found.values()], place), strict=True)
+        )
+        for column, (_, cells) in found.items():
+            for at in np.flatnonzero(days[column] == INVALID):
+                days[column][at] = _PLACEHOLDERS[0] if _NO_DATE.fullmatch(cells[at]) else INVALID
+        return {column: days[column][found[column].codes] for column in found}
+
+    def _without_placeholders(self, days: Array, column: int, entry: Array) -> Array:
+        stands_in = (days >= _FAR_OFF) | ((days < entry) & np.isin(days, _PLACEHOLDERS))
+        self.placeholders[self.fields.names[column]] += int(stands_in.sum())
+        return np.where(stands_in, np.nan, days)
+
+    def _unit_of_time(self, time: Array, age: Array, died: Array, name: str) -> float:
+        """Return how many units of the time followed make a year."""
+        if self.time_unit is None:
+            named = [
+                unit for unit in UNITS if unit in words_in(name) or unit[:-1] in words_in(name)
+            ]
+            known = np.isfinite(time + age)
+            possible = [
+                unit
+                for unit, count in UNITS.items()
+                if np.mean(age[known] + time[known] / count > OLDEST_RECORD - 5) < 0.001
+            ]
+            expected = time[known] @ typical(age[known])
+            # Whole numbers are as likely to be months or days, and so are times with few deaths.
+            in_years = (time[known] % 1).any() and died.sum() + 3 > expected / 4
+            if not (named or possible == ["days"] or ("years" in possible and in_years)):
+                raise DataError(
+                    f"{self.fields.source}: {name} could be in {' or '.join(possible or UNITS)}. Say"
+                    " which, with time_unit= (--time-unit)."
+                )
+            self.time_unit = (named or possible)[0]
+            self.notes[f"Took {name} as the time followed, in {self.time_unit}."] = None
+        return UNITS[self.time_unit]
+
+    def _note_age(self, of: str, ages: Array, when: str) -> None:
+        rough = "; if it is the age last birthday, the lives are on average half a year older" * (
+            not (ages[np.isfinite(ages)] % 1).any()
+        )
+        note = f"Took {self.fields.name(of)} as the exact age at {when}"
+        if not any(each.startswith(note) for each in self.notes):
+            self.notes[f"{note}{rough}."] = None
+
+    def _birth_year(self, chunk: Chunk) -> Array:
+        years = self._field(chunk, "birth")
+        if self.fields.kind("entry") == "year" or (years[np.isfinite(years)] % 1).any():
+            return years
+        self.notes["Took each birth to be in the middle of its year."] = None
+        return years + 0.5
+
+    def _birth_from_age(self, chunk: Chunk, entry: Array, issue: Array) -> Array:
+        fields, said = self.fields, field_of(self.fields.name("age"))[0]
+        apart = "issue" in fields and fields.at["issue"] != fields.at["entry"]
+        if apart and said not in ("entry", "issue") and "age" not in fields.stated:
+            raise DataError(
+                f"{fields.source}: {fields.name('age')} could be at issue or at entry. Call it issue"
+                f' age, or give columns={{"age": "{fields.name("age")}"}} (--column) for entry.'
+            )
+        at_issue = "issue" in fields and (said == "issue" or not apart)
+        self._note_age("age", age := self._field(chunk, "age"), "issue" if at_issue else "entry")
+        return _years_before(issue if at_issue else entry, age / UNITS[self.age_unit])
+
+    def from_dates(self, chunk: Chunk, death: int | None, died: Array) -> Moments:
+        """Return the times of records with dates. `death` is any column of dates of death."""
+        fields, at = self.fields, self.fields.at
+        endings = [*([at["exit"]] if "exit" in at else []), *fields.endings]
+        starts = [
+            at[of] for of in ("birth", "entry", "issue") if of in at and fields.kind(of) != "year"
+        ]
+        days = self.days(chunk, [*starts, *endings, *[death] * (death is not None)])
+        faults = {
+            f"{label(fields.names[c])} is not a date": day == INVALID for c, day in days.items()
+        }
+        entry = days[at["entry"]]
+        issue = days.get(at.get("issue", -1), entry)
+        if "birth" not in at:
+            birth = self._birth_from_age(chunk, entry, issue)
+        else:
+            birth = days[at["birth"]] if at["birth"] in days else _as_days(self._birth_year(chunk))
+        leaving = np.full(len(chunk), np.nan)
+        for column in endings:
+            leaving = np.fmin(leaving, self._without_placeholders(days[column], column, entry))
+        if "time" in at:
+            time, age = self._field(chunk, "time"), (entry - birth) / DAYS_IN_YEAR
+            unit = self._unit_of_time(time, age, died, fields.name("time"))
+            leaving = entry + np.round(time * (DAYS_IN_YEAR / unit))
+            faults["the time followed is missing"] = np.isnan(time)
+        faults["the date of birth is a placeholder"] = np.isin(birth, _PLACEHOLDERS) & (
+            entry - birth > 95 * DAYS_IN_YEAR
+        )
+        faults["the date of birth, entry or issue is missing"] = np.isnan(birth + entry + issue)
+        dying = None if death is None else self._without_placeholders(days[death], death, entry)
+        return Moments(birth, entry, issue, leaving, dying, faults)
+
+    def _born(self, chunk: Chunk, entry: Array) -> Array:
+        """Return the decimal year of birth."""
+        if "birth" not in self.fields:
+            self._note_age("age", age := self._field(chunk, "age"), "entry")
+            return entry - age
+        if self.fields.kind("birth") == "date":
+            return as_years(*self.days(chunk, [self.fields.at["birth"]]).values())
+        return self._birth_year(chunk)
+
+    def _count_from_age(self, chunk: Chunk, times: dict[str, Array], died: Array) -> None:
+        """Where start and stop are times since the age in another column, make them ages."""
+        age = self._field(chunk, "age")
+        if self._from_age is None:
+            stated = "age" in self.fields.stated
+            self._from_age = stated or bool(np.mean(times["entry"] < age - 1) > 0.5)
+        if not self._from_age:
+            del self.fields.at["age"]
+            return
+        unit = self._unit_of_time(times["exit"], age, died, self.fields.name("exit"))
+        self._note_age("age", age, "time 0")
+        times |= {of: age + time / unit for of, time in times.items()}
+
+    def from_numbers(self, chunk: Chunk, death: int | None, died: Array) -> Moments:
+        """Return the times of records with exact ages or decimal years."""
+        fields, year = self.fields, UNITS[self.age_unit]
+        times = {of: self._field(chunk, of) for of in ("entry", "issue", "exit") if of in fields}
+        times |= {} if death is None else {"death": self.numbers(chunk, death)}
+        birth = np.zeros(len(chunk))
+        if fields.kind("entry") == "year" and year == 1:
+            birth = self._born(chunk, times["entry"])
+            times = {of: time - birth for of, time in times.items()}
+        else:
+            birth = self._born(chunk, birth) * year if self.needs_calendar else birth
+            if "age" in fields and "exit" in fields:
+                self._count_from_age(chunk, times, died)
+        if "time" in fields:
+            time = self._field(chunk, "time")
+            self._note_age("entry", times["entry"], "entry")
+            unit = self._unit_of_time(time, times["entry"] / year, died, fields.name("time"))
+            times["exit"] = times["entry"] + time * year / unit
+        entry, leaving = times["entry"], times.get("exit", birth * np.nan)
+        if np.mean(leaving > OLDEST * year) > 0.5:
+            raise DataError(
+                f"{chunk.sheet.name}: the ages reach {np.nanmax(leaving):g} {self.age_unit}. "
+                'Give their unit, as age_unit="months" (--age-unit months).'
+            )
+        issue, ends = times.get("issue", entry), 0 if fields.kind("entry") == "year" else leaving
+        faults = {"an age is missing": np.isnan(birth + entry + issue + ends)}
+        dying = birth + times["death"] if "death" in times else None
+        return Moments(birth, birth + entry, birth + issue, birth + leaving, dying, faults)

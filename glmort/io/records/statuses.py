@@ -1,0 +1,90 @@
+"""Which statuses mean death. A code is never guessed where another could mean it too."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from glmort._text import label, listed
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.io.records.chunks import Chunk
+from glmort.reading.cells.numbers import is_missing
+
+DEATH_WORDS = {"death", "dead", "died", "deceased"}
+_LEFT_WORDS = (
+    "lapse lapsed surrender surrendered withdrawal withdrawn withdrew maturity matured expiry"
+    " expired cancelled canceled"
+)
+_LEFT = set(_LEFT_WORDS.split())
+_WORDS = {*DEATH_WORDS, *_LEFT, "alive", "active", "in force", "in-force", "inforce", "censored"}
+_WORDS |= {"retired", "survived"}
+#: The codes for death and for survival. Those of one pair are understood only without the others.
+_CODES = (
+    ({"1", "1.0"}, {"0", "0.0"}),
+    ({"true", "t"}, {"false", "f"}),
+    ({"yes", "y"}, {"no", "n"}),
+    ({"d"}, {"a"}),
+)
+
+
+class Said(NamedTuple):
+    """What each record's status says."""
+
+    died: Array
+    #: Whether it says that the life left in another way.
+    left: Array
+    #: Whether it is empty, though other survivors have one.
+    silent: Array
+
+
+def _unclear(folded: set[str]) -> str | None:
+    """Return a status that cannot be understood beside the others."""
+    codes = folded - _WORDS
+    death, alive = max(_CODES, key=lambda pair: len(codes & (pair[0] | pair[1])))
+    unknown = codes - death - alive
+    if folded & DEATH_WORDS or ("t" in codes and codes != folded):
+        unknown |= codes & death  # T may be for terminated, and D for deferred.
+    elif "expired" in folded and not codes & death and "alive" in folded:
+        unknown.add("expired")  # So hospitals say.
+    return min(unknown, default=None)
+
+
+class Statuses:
+    """Reads one column of statuses, and remembers those that it has met."""
+
+    def __init__(self, name: str, deadly: Iterable[str] | None, strict: bool) -> None:
+        self.name, self._deadly = name, None if deadly is None else set(deadly)
+        #: Whether every status must be understood, as there is no date of death to go by.
+        self._strict = strict
+        self.met: dict[str, bool] = {}
+
+    def read(self, chunk: Chunk, column: int) -> Said:
+        """Return what the statuses of a chunk say."""
+        codes, cells = chunk.distinct(column)
+        folded, deadly = [cell.casefold() for cell in cells], self._deadly
+        if deadly is None:
+            every = {cell.casefold() for cell in (*self.met, *cells) if not is_missing(cell)}
+            unclear = _unclear(every)
+            if unclear and self._strict:
+                at = folded.index(unclear) if unclear in folded else 0
+                raise DataError(
+                    f"{chunk.place(int((codes == at).argmax()))}: {self.name} is '{label(cells[at])}'."
+                    f" Say which of {listed(dict.fromkeys([*self.met, *cells]))} mean death, with"
+                    " died= (--died)."
+                )
+            deadly = DEATH_WORDS.union(*(death for death, _ in _CODES if not unclear))
+        died = [cell in deadly for cell in folded]
+        self.met |= zip(cells, died, strict=True)
+        labelled = any(not dead and not is_missing(cell) for cell, dead in self.met.items())
+        left = [cell in _LEFT and cell not in deadly for cell in folded]
+        silent = [labelled and self._strict and is_missing(cell) for cell in cells]
+        return Said(*(np.array(each)[codes] for each in (died, left, silent)))
+
+    def check_met(self, source: str) -> None:
+        """Refuse a died= that no record has."""
+        if self._deadly and not any(self.met.values()):
+            raise DataError(
+                f"{source}: no status is {listed(sorted(self._deadly))}. Give died= (--died) as one"
+                f" of: {listed(self.met)}."
+            )

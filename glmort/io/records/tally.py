@@ -1,0 +1,101 @@
+"""Adding up the deaths and the exposure in chunks of records."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from glmort._types import Array
+from glmort.experience.lives import Spells, number_rows, split
+from glmort.io.records.audit import Audit
+from glmort.io.records.chunks import Chunk
+from glmort.io.records.columns import find_column
+from glmort.io.records.study import Study
+from glmort.reading.layout.labels import tidy_labels, typed
+
+_CLOCKS = ("year", "duration")
+_SPARE_CELLS = 200_000
+
+
+class Tally:
+    """Adds up chunks of records."""
+
+    def __init__(
+        self, study: Study, by: list[str], amounts: str | None, first: Chunk, left: int
+    ) -> None:
+        self.study, self.clocks = study, [name for name in _CLOCKS if name in by]
+        names, source = study.fields.names, study.fields.source
+        self.covariates = {
+            name: find_column(name, names, source, left)
+            for name in by
+            if name not in ("age", *_CLOCKS)
+        }
+        self.amounts = None if amounts is None else find_column(amounts, names, source, left)
+        asked_for = [*self.covariates.values(), *([] if self.amounts is None else [self.amounts])]
+        self.audit = Audit(study, first, asked_for)
+        self.groups: dict[tuple[str, ...], int] = {}
+        #: The cells added up so far, and then those of later chunks.
+        self.cells: list[pd.DataFrame] = []
+        self.rejected: list[pd.DataFrame] = []
+        self.counts: Counter[str] = Counter()
+
+    def _group_numbers(self, chunk: Chunk) -> Array:
+        columns = [chunk.distinct(column) for column in self.covariates.values()]
+        if not columns:
+            return np.full(len(chunk), self.groups.setdefault((), 0))
+        numbers, examples = number_rows([column.codes for column in columns])
+        labels = [[cells[code] for code in codes[examples].tolist()] for codes, cells in columns]
+        known = [self.groups.setdefault(key, len(self.groups)) for key in zip(*labels, strict=True)]
+        return np.array(known)[numbers]
+
+    def _add_up(self) -> None:
+        keys = ["group", *self.clocks, "age"]
+        grouped = pd.concat(self.cells).groupby(keys, sort=False, as_index=False)
+        self.cells = [grouped[["deaths", "exposure"]].sum()]
+
+    def add(self, chunk: Chunk) -> None:
+        """Add some records, setting aside the impossible ones."""
+        seen, weight = self.study.observe(chunk), np.ones(len(chunk))
+        if self.amounts is not None:
+            weight = self.study.clock.numbers(chunk, self.amounts)
+            seen.faults["the amount is missing or negative"] = ~(
+                np.isfinite(weight) & (weight >= 0)
+            )
+        reason = np.select(list(seen.faults.values()), range(len(seen.faults)), -1)
+        if (faulty := reason >= 0).any():
+            records = chunk.chosen(faulty).set_axis(self.study.fields.names, axis=1)
+            records.insert(
+                0, "reason", np.array(list(seen.faults))[reason[faulty]], allow_duplicates=True
+            )
+            self.rejected.append(records)
+        used = ~faulty & ((seen.stop > seen.start) | seen.died)
+        self.counts.update(
+            records=len(used), used=int(used.sum()), unexposed=int((~faulty & ~used).sum())
+        )
+        self.audit.watch(chunk, seen, faulty, used)
+        if used.any():
+            kind = np.int64 if self.study.fields.dated else float
+            start, stop, birth, issue = (
+                times[used].astype(kind)
+                for times in (seen.start, seen.stop, seen.birth, seen.issue)
+            )
+            spells = Spells(
+                start, stop, seen.died[used], weight[used], self._group_numbers(chunk)[used]
+            )
+            calendar, origins = self.study.calendar, {"age": self.study.age_origin(birth)}
+            if "duration" in self.clocks:
+                origins["duration"] = calendar.moment(issue)
+            self.cells.append(split(spells, origins, calendar))
+            # Waiting until there is as much again keeps the work in proportion to the records.
+            if sum(map(len, self.cells)) > 2 * len(self.cells[0]) + _SPARE_CELLS:
+                self._add_up()
+
+    def frame(self) -> pd.DataFrame:
+        """Return the deaths and the exposure of each cell."""
+        self._add_up()
+        (cells,) = self.cells
+        labels = pd.DataFrame(list(self.groups), columns=list(self.covariates), dtype=object)
+        for name in self.covariates:
+            cells[name] = typed(tidy_labels(name, labels[name])).to_numpy()[cells["group"]]
+        keys = [*self.covariates, *self.clocks, "age"]
+        return cells.groupby(keys, dropna=False)[["deaths", "exposure"]].sum().reset_index()

@@ -1,0 +1,165 @@
+"""From the columns of one table to a `LifeTable`, once they agree with each other."""
+
+import numpy as np
+import pandas as pd
+
+from glmort._ages import age_label
+from glmort._text import label, listed
+from glmort._types import Array
+from glmort.errors import DataError
+from glmort.io.tables.parts import Part
+from glmort.reading.checks import rates as sizes
+from glmort.reading.checks.life_table import disagreement
+from glmort.reading.checks.verdict import doubt, settle
+from glmort.reading.counts.bands import implied_widths
+from glmort.reading.layout.names import STATED
+from glmort.reading.layout.stated import Stated
+from glmort.tables import LifeTable
+
+
+def _by_age(rows: pd.DataFrame, values: Array | pd.Series) -> pd.Series:
+    return pd.Series(np.asarray(values), list(map(age_label, rows["age"], rows["width"])))
+
+
+def _covered(rows: pd.DataFrame, measure: str, notes: list[str]) -> pd.DataFrame:
+    """Return the rows from the first figure to the last, without any padding."""
+    # A table that stops at 80+ may share its sheet with one that goes on through 80.
+    rows = rows[rows[measure].notna() | ~rows["age"].duplicated(keep=False)]
+    values = rows[measure].to_numpy()
+    known = np.flatnonzero(~np.isnan(values) & ((values != 0) | (measure != "l")))
+    if not known.size:
+        raise DataError("The table has no figures. Choose another.")
+    last = np.flatnonzero(~np.isnan(values))[-1]
+    if (values[: known[0]] == 0).any():
+        notes.append(f"Took the zeros before age {rows['age'].iloc[known[0]]:g} as padding.")
+    return rows.iloc[known[0] : last + 1]
+
+
+def _with_bands(rows: pd.DataFrame, measure: str, banded: bool, notes: list[str]) -> pd.DataFrame:
+    age, given = rows["age"].to_numpy(), rows["width"].to_numpy()
+    if measure == "l":  # Survivors are at exact ages, however far apart.
+        return rows.assign(width=np.append(np.diff(age), given[-1]))
+    width, said = implied_widths(age, given, banded)
+    if measure == "q" and width[-1] > given[-1] and rows["q"].iloc[-1] < 1:
+        width[-1], said = width[-2], ["Took each age as the start of a band."]
+    notes += said
+    return rows.assign(width=width)
+
+
+def _open_rate(last: pd.Series) -> float | None:
+    """Return the central rate of an open group, from whichever column gives it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        m, e, a, alive, lived = (np.float64(last.get(name, np.nan)) for name in "mealL")
+        return next((float(r) for r in (m, 1 / e, 1 / a, alive / lived) if 0 < r < np.inf), None)
+
+
+def _from_q(rows: pd.DataFrame, name: str) -> LifeTable:
+    q, last = rows["q"].to_numpy(), rows.iloc[-1]
+    if np.isinf(last["width"]) and q[-1] == 1 and (rate := _open_rate(last)):
+        edges = LifeTable.from_m(_by_age(rows, np.ones(len(q))))._edges
+        table = LifeTable(edges, q, rate, name)
+    else:
+        table = LifeTable.from_q(_by_age(rows, q), name=name)
+    # Rates that give every q to the last digit under uniform deaths show that assumption.
+    uniform, m = table.with_fractional("uniform"), rows.get("m", [])
+    return uniform if np.array_equal(uniform.m, m) and not np.array_equal(table.m, m) else table
+
+
+def _from_m(rows: pd.DataFrame, name: str) -> LifeTable:
+    table = LifeTable.from_m(_by_age(rows, rows["m"]), name=name)
+    closed = rows[np.isfinite(rows["width"])]
+    if "a" not in rows or not closed["a"].between(0, closed["width"]).all():
+        return table
+    n, m, a = (closed[each].to_numpy() for each in ("width", "m", "a"))
+    q = np.append(np.minimum(n * m / (1 + (n - a) * m), 1), table._q[len(n) :])
+    table = table._with_rows(table._edges, q, table._open_rate)
+    table.notes = ("Worked out q from m and ax, the years lived in the band by those who die.",)
+    return table
+
+
+def _from_l(rows: pd.DataFrame, name: str) -> LifeTable:
+    alive, last = rows["l"].set_axis(rows["age"]), rows.iloc[-1]
+    rate = _open_rate(last) if np.isinf(last["width"]) and last["l"] > 0 else None
+    if np.isfinite(last["width"]) and 0 < last.get("d", np.nan) <= last["l"]:
+        step = rows["width"].iloc[-2:].iloc[0]
+        alive[last["age"] + step] = last["l"] - last["d"]
+    table = LifeTable.from_l(alive, name=name)
+    if rate:
+        return table._with_rows(np.append(table._edges, np.inf), np.append(table._q, 1), rate)
+    return table
+
+
+def _size_notes(age: Array, rates: Array, measure: str, source: str, stated: Stated) -> list[str]:
+    fault = sizes.inhuman_rates(age, rates, "high") or sizes.inhuman_rates(age, rates, "low")
+    remedy = sizes.UNITS if measure in ("q", "m") else "Check that the column holds survivors."
+    return settle(fault, source, remedy=remedy, stated=measure in stated.scales)
+
+
+def _agreement_notes(part: Part, rows: pd.DataFrame, measure: str) -> list[str]:
+    piece = part.piece
+    others = [name for name in piece.checks if name in rows and rows[name].notna().any()]
+    if not others:
+        return []
+    columns = {name: rows[name].to_numpy() for name in (measure, *others)}
+    notes = settle(
+        disagreement(rows["age"].to_numpy(), rows["width"].to_numpy(), columns),
+        piece.sheet.name,
+        remedy=f'Say which to read, as columns={{"{measure}": "{label(part.heading)}"}} (--column).',
+        stated=piece.meanings[measure].rank == STATED,
+    )
+    beside = listed(piece.headings[name] for name in others)
+    return [*notes, f"Made the table from {label(part.heading)}, and held it against {beside}."]
+
+
+def life_table(part: Part, measure: str, name: str, stated: Stated) -> LifeTable:
+    """Return the table in a part's column `measure`."""
+    notes, source = list[str](), part.piece.sheet.name
+    rows = _covered(part.rows, measure, notes)
+    banded = any(meaning.banded for meaning in part.piece.meanings.values())
+    rows = _with_bands(rows, measure, banded, notes)
+    if measure in ("q", "m") and (
+        fault := sizes.above_one(rows["age"].to_numpy(), rows[measure].to_numpy())
+    ):
+        notes += settle(fault, source, remedy=sizes.UNITS, stated=measure in stated.scales)
+    notes += _agreement_notes(part, rows, measure)
+    if measure == "p":
+        rows = rows.assign(q=1 - rows["p"])
+    table = {"m": _from_m, "l": _from_l}.get(measure, _from_q)(rows, name)
+    yearly = table._q / np.diff(table._edges)
+    notes += _size_notes(table._edges[:-1], yearly, measure, source, stated)
+    table.notes = (*notes, *table.notes)
+    return table
+
+
+def select_table(part: Part, name: str, stated: Stated) -> LifeTable:
+    """Return the table in columns headed q[x], q[x]+1 and qx+2, or q[x-1]+1 and qx."""
+    since = part.rows["since"].astype(str)
+    rows = part.rows.assign(age=part.rows["age"] + part.rows["older by"].astype(int))
+    ultimate, select = rows[since == "ultimate"], rows[since != "ultimate"]
+    if ultimate.empty or select.empty:
+        raise DataError(
+            "A select table needs columns q[x], q[x]+1 and so on, and an ultimate one such as"
+            ' qx+2. To read one alone, name it with columns={"q": ...} (--column).'
+        )
+    table = life_table(Part(part.piece, {}, part.heading, ultimate), "q", name, stated)
+    years = since[since != "ultimate"].astype(int).to_numpy()
+    rates = select["q"].set_axis(pd.MultiIndex.from_arrays([select["age"] - years, years]))
+    rates = rates.dropna().unstack()
+    rates = rates[rates.iloc[:, 0].notna()]
+    return joined_to_ultimate(table, rates.set_axis(rates.index.astype(int)), part.piece.sheet.name)
+
+
+def select_leap(table: LifeTable, select: pd.DataFrame, shift: int = 0) -> str | None:
+    """Find a leap from the last select rates to ultimate ones that are `shift` years older."""
+    ages = select.index.to_numpy(float) + select.shape[1]
+    after = table.q.reindex(ages - shift).to_numpy()
+    enough = np.isfinite(after).sum() >= sizes.ENOUGH_AGES
+    return sizes.leap(ages, select.iloc[:, -1].to_numpy(), after) if enough else None
+
+
+def joined_to_ultimate(table: LifeTable, select: pd.DataFrame, source: str) -> LifeTable:
+    """Return a select table, with a warning if its rates leap where selection ends."""
+    whole = table.with_select(select)
+    if fault := select_leap(table, select):
+        whole.notes = (*whole.notes, *doubt(source, fault))
+    return whole

@@ -1,0 +1,123 @@
+"""Finding all the tables in a file, and accounting for what is none."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from glmort._text import listed
+from glmort.errors import DataError
+from glmort.io.tables import plain, scales, soa, soa_rows, xtbml
+from glmort.io.tables.offer import Offer, refused
+from glmort.io.tables.parts import labels_from_titles
+from glmort.reading.cells.files import FilePath
+from glmort.reading.cells.sheet import Sheet
+from glmort.reading.cells.source import open_source
+from glmort.reading.layout.ledger import Ledger
+from glmort.reading.layout.pieces import pieces_of, sheet_hints
+from glmort.reading.layout.request import Request, opening_of
+from glmort.reading.layout.sheets import layouts_of, shown_or_hidden
+from glmort.reading.layout.stated import Stated
+from glmort.reading.layout.titles import is_soa
+
+_OF_LAYOUT = ("columns", "cells", "header_rows", "units")
+
+
+@dataclass
+class Contents:
+    """The tables in a file, and notes on all else."""
+
+    source: str
+    offers: list[Offer] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class _Search:
+    """Goes through a file's sheets."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.ledger = request, Ledger()
+        self.offers: list[Offer] = []
+        self.seen: list[str] = []
+        self.measures: set[str] = set()
+        self.without_tables: list[Sheet] = []
+
+    def _offers(self, sheet: Sheet) -> tuple[list[Offer], bool]:
+        """Return a sheet's tables, and whether it has any figures by age."""
+        stated, (sheet, opening) = self.request.stated, opening_of(sheet)
+        if is_soa(opening):
+            stated.refuse(_OF_LAYOUT, f"{sheet.name} is in the SOA's own layout")
+            document = soa_rows.parse(sheet, list(sheet.rows), stated.decimal)
+            return soa.offers(document, sheet.name), True
+        layouts = layouts_of(sheet, self.request)
+        self.seen += [name for layout in layouts for name in layout.names]
+        pieces, found = pieces_of(layouts, self.request), []
+        tables = [piece for piece in pieces if not scales.holds_scale(piece, self.request)]
+        for piece in (piece for piece in pieces if all(piece is not each for each in tables)):
+            found += scales.offers(piece, self.request, self.ledger)
+        if not (found and self.request.purpose == "scales"):
+            found = plain.offers(tables, stated, self.ledger) + found
+        self.measures |= {"q" if m == "value" else m for piece in pieces for m in piece.measures}
+        if opening and not found:
+            self.without_tables.append(sheet)
+        return found, any(layout.blocks for layout in layouts)
+
+    def take(self, sheet: Sheet) -> bool:
+        """Add a sheet's tables, and return whether it has any figures by age."""
+        try:
+            found, has_figures = self._offers(sheet)
+        except DataError as fault:
+            labels = labels_from_titles(sheet_hints(sheet), sheet.tab)
+            found, has_figures = [refused(sheet.name, "", fault, labels)], True
+        self.offers += found
+        return has_figures
+
+    def nothing_found(self, source: str) -> DataError:
+        """Return the refusal of a file with no table."""
+        why = "".join(f" {note}" for note in self.ledger.notes())
+        if self.request.purpose == "scales":
+            return DataError(
+                f"{source}: there is no scale, with ages beside improvements or calendar years.{why}"
+                ' Name its column with columns={"improvement": ...} (--column).'
+            )
+        return DataError(
+            f"{source}: there is no life table, with ages and qx, mx or lx; the columns are"
+            f' {listed(dict.fromkeys(self.seen))}.{why} Name one with columns={{"q": ...}} (--column'
+            " q=...), and give any units= (--units). Deaths and exposures open with glmort.read,"
+            ' and a scale with table="improvement".'
+        )
+
+
+def _told_apart(offers: list[Offer]) -> list[Offer]:
+    """Add its headings to the name of each table that shares its name and labels."""
+    counts = Counter((offer.name, str(offer.labels)) for offer in offers)
+    return [
+        replace(offer, name=f"{offer.name} ({' '.join(offer.words.split())[:80]})")
+        if counts[offer.name, str(offer.labels)] > 1 and offer.words.strip()
+        else offer
+        for offer in offers
+    ]
+
+
+def contents_of(file: FilePath | pd.DataFrame, stated: Stated, wants_scale: bool) -> Contents:
+    """Return the tables in a file or a data frame."""
+    search = _Search(request := Request(stated, "scales" if wants_scale else "tables"))
+    with open_source(file) as source:
+        if source.is_xml:
+            stated.refuse(("sheet", *_OF_LAYOUT), f"{source.name} is XML, which says what it holds")
+            document = xtbml.parse(source.content(), source.name, stated.encoding)
+            return Contents(source.name, soa.offers(document, source.name))
+        _, hidden = shown_or_hidden(request.looked_over(stated.sheets(source)), search.take)
+    faults = [offer.fault for offer in search.offers if offer.fault]
+    if faults and len(faults) == len(search.offers):
+        raise faults[0]
+    if not faults:
+        request.choices.check_all_used(source.name, search.seen)
+    if not search.offers:
+        raise search.nothing_found(source.name)
+    stated.check_units_used(search.measures, source.name)
+    search.ledger.sheets(search.without_tables, "they hold no table")
+    unread = dict.fromkeys(f"Could not read {fault}" for fault in faults)
+    return Contents(
+        source.name, _told_apart(search.offers), [*search.ledger.notes(), *hidden, *unread]
+    )

@@ -1,0 +1,107 @@
+"""Holding deaths and exposure against each other, whether they come from a file or a frame."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmort._text import label
+from glmort._types import Array
+from glmort.reading.checks.kinds import like_lives_at_start
+from glmort.reading.checks.rates import ENOUGH_AGES, inhuman_counts
+from glmort.reading.checks.verdict import doubt, settle
+
+_REMEDY = (
+    'Check which column is which, and give any unit, as units="thousands" (--units). If they are'
+    " right, name them with columns= (--column)."
+)
+
+
+@dataclass
+class Counts:
+    """Deaths and exposure row by row, with what is known of where they came from."""
+
+    source: str
+    age: Array
+    width: Array
+    deaths: Array
+    exposure: Array
+    #: The kind of exposure, if anything has said.
+    kind: str | None
+    #: Whether the user gave the columns or their units.
+    stated: bool = False
+    #: Whether the exposure's own name says that it is exposure.
+    named: bool = True
+
+    def rate_notes(self, name: str, rates: Array, role: str) -> list[str]:
+        """Hold a column of rates against deaths over exposure."""
+        yearly = (
+            rates / np.where(np.isfinite(self.width), self.width, np.nan) if role == "q" else rates
+        )
+        known = np.isfinite(yearly + self.deaths + self.exposure)
+        died, implied = self.deaths[known].sum(), yearly[known] @ self.exposure[known]
+        if min(died, implied) <= 0 or abs(died - implied) < 3 * np.sqrt(min(died, implied)):
+            return []
+        power = np.log10(implied / died)
+        if abs(power) < 0.1 or (round(power) in (2, 3, 4, 5) and abs(power - round(power)) < 0.05):
+            return []  # A rate per 1,000 need not say so, where it is not used.
+        fault = f"{label(name)} and the exposure give {implied:,.0f} deaths, where there are {died:,.0f}"
+        if abs(power) > 0.5:
+            return settle(fault, self.source, remedy=_REMEDY, stated=self.stated)
+        # A q beside the counts is often a standard table's.
+        return [f"The column {fault}."] if role == "q" else doubt(self.source, fault)
+
+    def size_notes(self, all_causes: bool) -> list[str]:
+        """Hold the deaths against the most and the fewest that people have."""
+        middle = self.age + np.minimum(self.width - 1, 10) / 2
+        if fault := inhuman_counts(middle, self.deaths, self.exposure, "high"):
+            impossible = np.nansum(self.deaths) > np.nansum(self.exposure)
+            sure = (impossible or not self.named) and len(np.unique(self.age)) >= ENOUGH_AGES
+            if sure or self.stated:
+                return settle(fault, self.source, remedy=_REMEDY, stated=self.stated)
+            return doubt(self.source, f"{fault}. Check the units")
+        fault = all_causes and inhuman_counts(middle, self.deaths, self.exposure, "low")
+        return doubt(self.source, f"{fault} from all causes. Check the units") if fault else []
+
+    def settle_lives_at_start(self) -> list[str]:
+        """Take a closed cohort's survivors as initial exposure, adding up the years of a band."""
+        if not like_lives_at_start(self.age, self.width, self.deaths, self.exposure):
+            return []
+        banded = (self.width > 1) & np.isfinite(self.width)
+        found = "the exposure less the deaths is the next age's, so it counts lives at the start"
+        if self.kind == "central":
+            return doubt(self.source, f"{found}, but was taken as central")
+        if self.named and not (self.kind or banded.any()):
+            return [f'{found.capitalize()}. If so, give exposure="initial".']
+        notes = [] if self.kind else [f"Took the exposure as initial: {found}."]
+        self.kind = "initial"
+        if banded.any():
+            self.exposure = yearly_lives(self.exposure, self.deaths, self.width)
+            notes.append(SUMMED_OVER_BANDS)
+        return notes
+
+    def future_notes(self, columns: Mapping[str, Any]) -> list[str]:
+        """Find deaths in years that have not begun."""
+        years = np.asarray(columns["year"]) if "year" in columns else np.empty(0, dtype=object)
+        if years.dtype.kind not in "iuf":
+            return []
+        later = (years > datetime.date.today().year) & (years < 2200) & (self.exposure > 0)
+        fault = later.any() and f"there is exposure in the future, up to {years[later].max():g}"
+        return doubt(self.source, fault) if fault else []
+
+
+SUMMED_OVER_BANDS = (
+    "Turned the lives at the start of each band into the sum of its yearly initial exposures, at a"
+    " constant force."
+)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def yearly_lives(lives: Array, deaths: Array, width: Array) -> Array:
+    """Return the initial exposure over each band of those alive at its start. None for 85+."""
+    share = deaths / lives
+    lived = np.where(share > 0, deaths / -np.log1p(-share), lives) * width
+    summed = np.where(np.isfinite(width) & (share < 1), lived + deaths / 2, np.nan)
+    return np.where((width == 1) | (lives == 0), lives, summed)

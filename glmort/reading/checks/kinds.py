@@ -1,0 +1,57 @@
+"""What figures that nothing names look like."""
+
+import numpy as np
+
+from glmort._types import Array
+from glmort.reading.checks.rates import inhuman_rates
+
+#: Published scales stay under this at every age but a few.
+STEEPEST_IMPROVEMENT = 0.1
+
+
+def like_survivors(values: Array, radix: float) -> bool:
+    """Whether figures in order of age fall from a round `radix`, after any padding of zeros."""
+    alive = np.trim_zeros(values[~np.isnan(values)], "f")
+    if len(alive) < 2 or not 0 < radix < np.inf or np.log10(radix) % 1 or 1 < radix < 1000:
+        return False
+    return bool((np.diff(alive) <= 0).all() and alive[0] > max(alive[-1], radix / 2))
+
+
+def like_probabilities(ages: Array, values: Array) -> bool:
+    """Whether figures are of the size of q, and among adults rise with age."""
+    known = ~np.isnan(values)
+    ages, values = ages[known], values[known]
+    if not (values.size and values.min() >= 0 and 0 < values.max() <= 1):
+        return False
+    adults = values[(ages >= 30) & (values > 0)]
+    half = len(adults) // 2
+    rising = not half or adults[-half:].mean() > adults[:half].mean()
+    return rising and not any(inhuman_rates(ages, values, side, 1) for side in ("high", "low"))
+
+
+def like_improvements(values: Array) -> bool:
+    """Whether figures are of the size of yearly improvements."""
+    known = np.abs(values[~np.isnan(values)])
+    return bool(known.size and np.quantile(known, 0.9) < STEEPEST_IMPROVEMENT)
+
+
+def like_running_totals(rates: Array) -> bool:
+    """Whether a scale by age and year grows in step with time, as a cumulative one does."""
+    size, years = np.abs(rates).mean(axis=0), np.arange(1, rates.shape[1] + 1)
+    growing = len(size) > 4 and (np.diff(size) > 0).all()
+    return bool(growing and size[-1] > 0.05 and np.allclose(size / years, size[0], rtol=0.4))
+
+
+def like_deaths(ages: Array, values: Array) -> bool | None:
+    """Whether counts are far larger in old age than in youth, as deaths are and people are not."""
+    young, old = (
+        values[ages & ~np.isnan(values)] for ages in ((ages >= 5) & (ages < 40), ages >= 40)
+    )
+    return bool(young.mean() < 0.5 * old.mean()) if young.size and old.size else None
+
+
+def like_lives_at_start(age: Array, width: Array, deaths: Array, exposure: Array) -> bool:
+    """Whether each row's exposure less its deaths is the next age's, as in a closed cohort."""
+    pairs = np.flatnonzero((age[1:] == (age + width)[:-1]) & (deaths[:-1] > 0))
+    gaps = np.abs(exposure[pairs] - deaths[pairs] - exposure[pairs + 1])
+    return len(pairs) > 2 and bool(np.mean(gaps <= 0.002 * deaths[pairs]) > 0.9)

@@ -1,0 +1,146 @@
+"""Making a piece's labels mean one thing each, so that no life counts twice."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import counted, label, listed
+from glmort._types import Array
+from glmort.reading.counts.bands import standard_ages
+from glmort.reading.layout.labels import holds_numbers, is_margin, respelled
+from glmort.reading.layout.names import KEYS, RATES, meaning_of, names_causes
+from glmort.reading.layout.pieces import Piece
+from glmort.reading.layout.request import Request
+
+_TERRITORIAL = re.compile(r"\d{4}[-+]")
+
+
+def _keys(piece: Piece) -> list[str]:
+    """Return the labels that identify a row, as against other figures carried beside it."""
+    return ["age", *(n for n in piece.texts if n in KEYS or not holds_numbers(piece.frame[n]))]
+
+
+def _leave_out(piece: Piece, rows: Array, why: str) -> None:
+    if rows.any():
+        piece.frame = piece.frame[~rows]
+        piece.notes.append(f"Left out {counted(int(rows.sum()), 'row')} {why}.")
+
+
+def fill_outline(piece: Piece) -> None:
+    """Fill down labels that are written only where the ages start again, as in a pivot table."""
+    frame = piece.frame
+    starts = (frame["age"] == frame["age"].iloc[0]).to_numpy()
+    for name in piece.texts:
+        written = (frame[name] != "").to_numpy()
+        if written[0] and written.mean() <= 0.5 and starts[written].all():
+            frame[name] = frame[name].array[np.flatnonzero(written)[written.cumsum() - 1]]
+            piece.notes.append(f"Filled each {label(name)} down over the empty cells below it.")
+
+
+def _unify_case(piece: Piece) -> None:
+    for name in piece.texts:
+        first: dict[str, str] = {}
+        values = piece.frame[name].unique()
+        spelling = {v: first.setdefault(v.casefold() if len(v) > 1 else v, v) for v in values}
+        if changed := [value for value in values if spelling[value] != value]:
+            piece.frame[name] = respelled(piece.frame[name], spelling.__getitem__).array
+            piece.notes.append(
+                f"In {label(name)}, took labels that differ only in case as one: {listed(changed)}."
+            )
+
+
+def _territorial_years(piece: Piece) -> None:
+    """Keep 1925+ as 1925: 1925- is the same people before their borders changed."""
+    years = piece.frame["year"]
+    marked = [year for year in years.unique() if _TERRITORIAL.fullmatch(year)]
+    if marked:
+        held = set(years.unique())
+        old = [year for year in marked if year[4] == "-" and held & {year[:4], year[:4] + "+"}]
+        _leave_out(
+            piece, years.isin(old).to_numpy(), f"for the territory before a change ({listed(old)})"
+        )
+        plain = respelled(piece.frame["year"], lambda year: year[:4] if year in marked else year)
+        piece.frame = piece.frame.assign(year=plain.array)
+        piece.notes.append(
+            f"Took {listed(year for year in marked if year not in old)} as plain years."
+        )
+
+
+def _other_decrements(piece: Piece) -> None:
+    """Where a column calls some rows qx, the others are not deaths."""
+    for name in piece.texts if set(piece.measures) & set(RATES) else []:
+        values = list(piece.frame[name].unique())
+        mortal = [value for value in values if value.casefold() in ("qx", "mx", "death", "deaths")]
+        if len(mortal) == 1 < len(values) and meaning_of(mortal[0]).role:
+            others = listed(value for value in values if value not in mortal)
+            _leave_out(
+                piece,
+                (piece.frame[name] != mortal[0]).to_numpy(),
+                f"with {label(name)}={others}, which are not {mortal[0]}",
+            )
+
+
+def _combined_sexes(piece: Piece) -> list[str]:
+    """Return any label, such as u, whose figures are the sum of the sexes' at every age."""
+    frame = piece.frame
+    counts = [name for name in ("exposure", "deaths", "value") if name in piece.measures]
+    sexes = set(frame["sex"].unique()) if "sex" in frame and counts else set()
+    if not sexes > {"female", "male"} or len(sexes) > 6:
+        return []
+    sums = frame.groupby(["age", "sex"], observed=True)[counts[0]].sum().unstack(fill_value=0)
+    both = sums["female"] + sums["male"]
+    return [
+        sex
+        for sex in sexes - {"female", "male"}
+        if np.allclose(sums[sex], both, rtol=1e-3, atol=0.02)
+    ]
+
+
+def _margins(piece: Piece) -> None:
+    """Leave out rows that total others. A total whose parts are not there is kept."""
+    frame, totals = piece.frame, {}
+    for name in piece.texts:
+        values = [value for value in frame[name].unique() if is_margin(value)]
+        values += _combined_sexes(piece) if name == "sex" else []
+        if values and not frame[name].isin(values).all():
+            totals[name] = sorted(set(values))
+    if not totals:
+        return
+    keys, frame = _keys(piece), frame.reset_index(drop=True)
+    marks = pd.DataFrame({name: frame[name].isin(values) for name, values in totals.items()})
+    parts, doubled = frame[~marks.any(axis=1)], np.zeros(len(frame), dtype=bool)
+    for pattern, rows in marks[marks.any(axis=1)].groupby(list(totals)):
+        rest = [key for key in keys if not dict(zip(totals, pattern, strict=True)).get(key)]
+        known = pd.MultiIndex.from_frame(parts[rest])
+        doubled[rows.index] = pd.MultiIndex.from_frame(frame.loc[rows.index, rest]).isin(known)
+    which = "; ".join(f"{label(name)}={listed(values)}" for name, values in totals.items())
+    _leave_out(piece, doubled, f"that total other rows ({which})")
+
+
+def _all_causes(piece: Piece, request: Request) -> None:
+    """Keep only the total of all causes, unless the causes add up to it on a given exposure."""
+    frame = piece.frame
+    for name in (name for name in piece.texts if names_causes(name)):
+        total = frame[name].isin([v for v in frame[name].unique() if is_margin(v)]).to_numpy()
+        if total.all() or not total.any() or request.choices.has("cause"):
+            continue
+        if set(piece.measures) == {"deaths", "exposure"}:
+            sums = frame["deaths"].groupby(total).sum()
+            if np.isclose(*sums, rtol=0.005):
+                continue
+        how = f'columns={{"cause": "{label(name)}"}} keeps them'
+        _leave_out(piece, ~total, f"for single causes, which the total of all includes; {how}")
+        return
+
+
+def tidy(piece: Piece, request: Request) -> None:
+    """Tidy a piece in place, noting every change."""
+    fill_outline(piece)
+    standard_ages(piece, request.stated.decimal)
+    _unify_case(piece)
+    if "year" in piece.texts:
+        _territorial_years(piece)
+    _other_decrements(piece)
+    _all_causes(piece, request)
+    _margins(piece)

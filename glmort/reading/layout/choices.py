@@ -1,0 +1,120 @@
+"""The columns that the user names, by their heading, their letter or their position."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from glmort._text import label, listed
+from glmort.errors import DataError
+from glmort.reading.cells.sheet import column_number
+from glmort.reading.layout.names import KEYS, MEASURES
+
+ROLES = (*KEYS, *MEASURES, "improvement", "cause")
+SYMBOLS = {"mx": "m", "qx": "q", "lx": "l"}
+
+
+def position_of(column: Any) -> int | None:
+    """Return the position from 0 that a number, or a letter such as C, stands for."""
+    if isinstance(column, Integral) or str(column).isdecimal():
+        return int(column) if int(column) >= 0 else None
+    return column_number(column) if re.fullmatch("[A-Z]{1,3}", str(column)) else None
+
+
+@dataclass
+class _Choice:
+    #: The ways to take one entry of ``columns=``, each as a role and a column.
+    ways: list[tuple[str, Any]]
+    shown: str
+    #: Set if no heading anywhere has the name, and it is a letter or a number.
+    position: int | None = None
+    found: bool = False
+    used: bool = False
+
+
+class Choices:
+    """The user's ``columns=``, which may be either way round."""
+
+    def __init__(self, columns: Mapping[Any, Any] | None, roles: Sequence[str] = ROLES) -> None:
+        self._choices = []
+        for pair in (columns or {}).items():
+            ways = [(str(new).strip(), old) for new, old in (pair, pair[::-1])]
+            known = [(SYMBOLS.get(new.casefold(), new.casefold()), old) for new, old in ways]
+            ways = [way for way in known if way[0] in roles] or ways
+            self._choices.append(_Choice(ways, f"{label(pair[0])}={label(pair[1])}"))
+
+    def __bool__(self) -> bool:
+        return bool(self._choices)
+
+    def settle(self, headings: Iterable[str]) -> None:
+        """Decide, from all the headings in all the files, which entries are letters or numbers."""
+        known = {heading.casefold() for heading in headings}
+        for choice in self._choices:
+            if not any(str(old).strip().casefold() in known for _, old in choice.ways):
+                choice.position = position_of(choice.ways[0][1])
+
+    @property
+    def by_place(self) -> bool:
+        """Whether any entry is a letter or a number."""
+        return any(choice.position is not None for choice in self._choices)
+
+    def has(self, role: str) -> bool:
+        """Whether a column was named for a role."""
+        return any(choice.ways[0][0] == role for choice in self._choices)
+
+    def placed(self, role: str, left: int) -> int | None:
+        """Return where a role was put by letter or number, in rows that start at column `left`."""
+        for choice in self._choices:
+            if choice.ways[0][0] == role and choice.position is not None:
+                return choice.position - left if choice.position >= left else None
+        return None
+
+    def _matches(
+        self, cells: Sequence[str], left: int | None
+    ) -> Iterable[tuple[_Choice, str, list[int]]]:
+        for choice in self._choices:
+            if choice.position is not None:
+                if left is not None and 0 <= choice.position - left < len(cells):
+                    yield choice, choice.ways[0][0], [choice.position - left]
+                continue
+            for new, old in choice.ways:
+                name = str(old).strip()
+                places = [at for at, cell in enumerate(cells) if cell == name] or [
+                    at for at, cell in enumerate(cells) if cell.casefold() == name.casefold()
+                ]
+                if places and name:
+                    yield choice, new, places
+                    break
+
+    def given(self, cells: Sequence[str], left: int | None = None) -> dict[int, str]:
+        """Return what the user calls a row's headings. Letters count if `left` is its column."""
+        return {at: new for _, new, places in self._matches(cells, left) for at in places}
+
+    def record(self, cells: Sequence[str], left: int | None, used: Iterable[int]) -> None:
+        """Remember which entries named one of these headings, and which of those were `used`."""
+        used = set(used)
+        for choice, _, places in self._matches(cells, left):
+            choice.found = True
+            choice.used |= not used.isdisjoint(places)
+
+    def role_of(self, word: str) -> str | None:
+        """Return the role given to a word that is no heading, as "value" in a matrix."""
+        for choice, new, _ in self._matches([word], None):
+            choice.found = choice.used = True
+            return new
+        return None
+
+    def check_all_used(self, source: str, seen: Sequence[str]) -> None:
+        """Refuse an entry that named no column, or one of no use here."""
+        for choice in self._choices:
+            if not choice.found:
+                raise DataError(
+                    f"{source}: {choice.shown} in columns= (--column) names no column. Give a"
+                    f" letter, a position from 0, or one of: {listed(dict.fromkeys(seen), 30)}."
+                )
+            if not choice.used:
+                raise DataError(
+                    f"{source}: {choice.shown} in columns= (--column) cannot be used beside the"
+                    " other columns that are read here. Leave it out."
+                )

@@ -1,0 +1,62 @@
+"""What a column of records holds, from its name."""
+
+import re
+from collections.abc import Sequence
+
+from glmort.reading.layout.names import words_in
+
+# For each field, its names from the surest down. "ending" is an exit only if it holds dates.
+_NAMES = {
+    "birth": ["birth dob born yob birthyear yearbirth"],
+    "entry": ["entry enter start entered begin from tstart", "baseline joined join joining"],
+    "exit": ["exit end termination terminated left leaving stop to tstop"],
+    "ending": [
+        "term leave lapse lapsed surrender surrendered withdrawal withdrawn cancel cancelled"
+        " cancellation cessation ceased maturity expiry expiration transferout censor censored"
+        " censoring lastcontact lastseen lastfollowup emigration"
+    ],
+    "issue": ["issue inception commencement purchase effective"],
+    "died": [
+        "died death dead deceased dod",
+        "event status outcome exitreason exitcause exittype exitstatus reasonexit causeexit"
+        " terminationreason decrement vitalstatus",
+        "reason cause",
+    ],
+    "time": [
+        "time futime fu followup followuptime survivaltime survtime stime followed timeobserved"
+        " timetoevent",
+        "observed duration exposure",
+    ],
+}
+_FIELD = {
+    name: (field, rank)
+    for field, ranks in _NAMES.items()
+    for rank, names in enumerate(ranks)
+    for name in names.split()
+}
+_FILLER = re.compile("date|dt|of|at|for|in|age|policy|is|indicator|flag|days|months|years|exact")
+_MEMBER = re.compile(
+    r"(?:pol(?:icy)?|member|person|life|patient|subject|contract|client)(?:id|no|nr|num(?:ber)?|ref)?"
+    r"|id|nino|ssn"
+)
+
+
+def field_of(name: str) -> tuple[str | None, int]:
+    """Return the field that a name suggests, and a rank that is lower the surer it is."""
+    words = words_in(name[:100])
+    kept = "".join(word for word in words if not _FILLER.fullmatch(word))
+    if _MEMBER.fullmatch("".join(words)):
+        return "id", 0
+    if not kept:
+        return ("age", 0) if "age" in words else ("time", 2) if "days" in words else (None, 0)
+    return _FIELD.get(kept) or _FIELD.get(
+        re.sub("^date(?:of)?|^age|date$|age$", "", kept), (None, 0)
+    )
+
+
+def names_records(names: Sequence[str]) -> bool:
+    """Whether a header is that of records of single lives."""
+    found = set(map(field_of, names))
+    fields = {field for field, _ in found}
+    followed = found >= {("age", 0), ("time", 0)} and "died" in fields
+    return followed or bool(fields & {"entry", "issue"} and fields & {"exit", "died"})

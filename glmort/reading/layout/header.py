@@ -1,0 +1,212 @@
+"""Recognising a row of column names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+from glmort._ages import is_age, parse_age
+from glmort.reading.cells.numbers import is_figure, is_missing
+from glmort.reading.cells.sheet import Row, column_letters
+from glmort.reading.layout.choices import ROLES, Choices
+from glmort.reading.layout.labels import is_margin, is_total, year_label
+from glmort.reading.layout.names import LIKELY, MEASURES, POSSIBLE, STATED, Meaning, meaning_of
+
+
+def meanings_of(cells: Sequence[str], given: dict[int, str]) -> list[Meaning]:
+    """Return what each cell of a header says, after the roles that the user has `given`."""
+    meanings = [meaning_of(cell) for cell in cells]
+    for index, new in given.items():
+        meanings[index] = replace(meanings[index], role=new if new in ROLES else None, rank=STATED)
+    # Beside f, m is a sex and not a rate.
+    letters = [cell.casefold() for cell in cells]
+    if "f" in letters or "w" in letters:
+        for index, letter in enumerate(letters):
+            if letter == "m" and index not in given:
+                meanings[index] = Meaning("value", sex="male")
+    return meanings
+
+
+def _is_measure(meaning: Meaning) -> bool:
+    return meaning.role in MEASURES and meaning.rank < POSSIBLE
+
+
+@dataclass
+class Header:
+    """A row of column names. Data rows have an age under `key`, or a year if `transposed`."""
+
+    row: Row
+    meanings: list[Meaning]
+    key: int
+    #: Rows of text over and under it, the nearest first, whose labels may span several columns.
+    above: list[Row] = field(default_factory=list)
+    below: list[Row] = field(default_factory=list)
+    transposed: bool = False
+    age_named_above: bool = False
+
+    def __post_init__(self) -> None:
+        #: The columns by which a row of data is known: the measures, or else all after the key.
+        self.figures = [i for i, meaning in enumerate(self.meanings) if _is_measure(meaning)]
+        self.remarks = [i for i, each in enumerate(self.meanings) if each.role == "remarks"]
+        self.names_figures = bool(self.figures)
+        if not self.figures:
+            named = [i for i, cell in enumerate(self.row.cells) if cell and i != self.key]
+            unknown = [i for i in named if self.meanings[i].role in (None, "improvement")]
+            self.figures = [i for i in unknown if i > self.key] or unknown
+
+    def is_key(self, cell: str) -> bool:
+        """Whether a cell could start a row of data."""
+        return bool(year_label(cell)) if self.transposed else is_age(cell)
+
+    def key_of(self, cells: list[str]) -> str:
+        """Return a row's age, or its year."""
+        return cells[self.key] if len(cells) > self.key else ""
+
+    def values(self, cells: list[str]) -> list[str]:
+        """Return those of a row's cells that should be figures."""
+        return [cells[i] for i in self.figures if i < len(cells)]
+
+    def holds(self, cells: list[str]) -> bool:
+        """Whether a row is plainly data: it has a key and a figure, or a mark for none."""
+        return self.is_key(self.key_of(cells)) and any(
+            is_figure(cell) or (cell and is_missing(cell)) for cell in self.values(cells)
+        )
+
+    def may_hold(self, cells: list[str], neighbour: Row | None) -> bool:
+        """Whether a row with no figure is data too, and no footnote that starts with a number."""
+        key, values = self.key_of(cells), self.values(cells)
+        if not self.is_key(key) or len(values) < len(self.figures):
+            return False
+        if not any(values) or (len(values) > 1 and all(values)):
+            return True
+        if self.transposed or neighbour is None:
+            return False
+        (age, _), (other, _) = parse_age(key), parse_age(self.key_of(neighbour.cells))
+        return abs(age - other) <= 10
+
+    def outranks(self, earlier: "Header") -> bool:
+        """Whether this row, rather than one above it with no data between, names the columns."""
+        names_age = self.meanings[self.key].role == "age" and not self.age_named_above
+        if self.transposed or names_age or any(m.year or m.sex for m in self.meanings):
+            return True
+        named = {i for i in earlier.figures if earlier.meanings[i].is_named}
+        gives_units = len(self.meanings) == len(earlier.meanings) and set(self.figures) <= named
+        return not gives_units and self._sure_names() >= earlier._sure_names()
+
+    def _sure_names(self) -> int:
+        return sum(meaning.role is not None and meaning.rank < LIKELY for meaning in self.meanings)
+
+
+def _with_corner(row: Row, following: list[Row], spaced: bool) -> Row:
+    """Restore the empty corner cell, which R omits and spaces cannot show."""
+    below = [each.cells for each in following[:2]]
+    if not (below and all(len(cells) == len(row.cells) + 1 and cells[-1] for cells in below)):
+        return row
+    matrix = all(map(year_label, row.cells)) or all(map(is_age, row.cells))
+    numbered = spaced and [cells[0] for cells in below] == ["1", "2"]
+    return Row(row.line, ["", *row.cells]) if matrix or numbered else row
+
+
+def _ages_across(row: Row, following: list[Row], meanings: list[Meaning]) -> Header | None:
+    """Recognise runs of rising ages along a row, over rows that start with a year."""
+    cells = row.cells
+    aged = [i for i, cell in enumerate(cells) if is_age(cell)]
+    if len(aged) < 2 or not following or any(map(year_label, cells[: aged[0]])):
+        return None
+    ages = [parse_age(cells[i])[0] for i in aged]
+    rising = ages[0] < ages[1] and all(a < b or b == ages[0] for a, b in pairwise(ages))
+    between = all(is_age(c) or is_margin(c) or not c for c in cells[aged[0] : aged[-1]])
+    years = [i for i, cell in enumerate(following[0].cells[: aged[0]]) if year_label(cell)]
+    if not (rising and between and years):
+        return None
+    for i in range(aged[0], len(cells)):
+        if meanings[i].rank != STATED:
+            meanings[i] = Meaning("value" if i in aged else None)
+    key = meanings[years[0]]
+    meanings[years[0]] = key if key.role == "cohort" else Meaning("year")
+    return Header(row, meanings, years[0], transposed=True)
+
+
+def _age_column(meanings: list[Meaning]) -> int | None:
+    ages = [(meaning.rank, i) for i, meaning in enumerate(meanings) if meaning.role == "age"]
+    return min(ages)[1] if ages else None
+
+
+def as_header(
+    row: Row, above: list[Row], following: list[Row], choices: Choices, spaced: bool
+) -> Header | None:
+    """Return the header that a row would make, if it reads like one."""
+    if sum(map(bool, row.cells)) < 2 or is_total(row.cells[0]):
+        return None
+    row = _with_corner(row, following, spaced)
+    cells, meanings = row.cells, meanings_of(row.cells, choices.given(row.cells))
+    if header := _ages_across(row, following, meanings):
+        return replace(header, above=above)
+    if (key := _age_column(meanings)) is not None:
+        return Header(row, meanings, key, above)
+    if any(is_figure(cell) and not m.year for cell, m in zip(cells, meanings, strict=True)):
+        return None
+    measures = [meaning for meaning in meanings[1:] if _is_measure(meaning)]
+    of_sexes, of_years = (
+        any(getattr(m, part) for m in measures if m.role == "value") for part in ("sex", "year")
+    )
+    if not measures or (of_sexes and of_years) or meanings[0].year:
+        return None
+    if _is_measure(meanings[0]):
+        if not (of_sexes or of_years):
+            return None
+        meanings[0] = Meaning()  # The corner of a matrix says what it holds.
+    for higher in (each.cells for each in above if len(each.cells) == len(cells)):
+        if (key := _age_column(over := meanings_of(higher, choices.given(higher)))) is not None:
+            meanings[key] = over[key]
+            return Header(row, meanings, key, above, age_named_above=True)
+    if len(measures) == 1 and cells[0] and not (following and is_age(following[0].cells[0])):
+        return None
+    first = next(i for i, meaning in enumerate(meanings) if _is_measure(meaning))
+    aged = [
+        i
+        for i in range(first)
+        if not cells[i] and any(is_age((r.cells[i:] or [""])[0]) for r in following)
+    ]
+    return Header(row, meanings, aged[-1] if aged else 0, above)
+
+
+def _count_headings(rows: list[Row], count: int | None, key: int | None) -> int:
+    """Return how many rows come before the data."""
+
+    def is_data(at: int) -> bool:
+        cells = rows[at].cells
+        if count is not None:
+            return any(map(is_figure, cells))
+        aged = any(map(is_age, cells if key is None else cells[key : key + 1]))
+        across = _ages_across(rows[at], rows[at + 1 : at + 2], meanings_of(cells, {}))
+        return aged and sum(map(is_figure, cells)) > (key is None) and not across
+
+    return next((at for at in range(count or 0, len(rows)) if is_data(at)), len(rows))
+
+
+def stated_header(
+    rows: list[Row], count: int | None, choices: Choices, left: int
+) -> tuple[Header, int] | None:
+    """Return the header that the user's rows or letters give, and how many rows precede the data."""
+    key = choices.placed("age", left)
+    if (first := _count_headings(rows, count, key)) == len(rows):
+        return None
+    headings, data = rows[:first], rows[first : first + 4]
+    width = max(len(row.cells) for row in [*headings[-1:], data[0]])
+    wide = [at for at, row in enumerate(headings) if sum(map(bool, row.cells)) > 1]
+    known = [at for at in wide if any(meaning_of(cell).role for cell in headings[at].cells)]
+    main = wide[-1] if wide and (count or not known) else max(known, default=None)
+    row = Row(0, []) if main is None else headings[main]
+    over = headings if main is None else headings[:main]
+    cells = [*row.cells, *[""] * (width - len(row.cells))]
+    for at in range(width):
+        if not cells[at] and (main is None or at in choices.given([""] * width, left)):
+            cells[at] = f"column {column_letters(at + left)}"
+    row, meanings = Row(row.line, cells), meanings_of(cells, choices.given(cells, left))
+    if key is None and (across := _ages_across(row, data, meanings)):
+        return replace(across, above=over[::-1]), first
+    for named in (meanings, *(meanings_of(r.cells, choices.given(r.cells)) for r in over[::-1])):
+        if key is None and (key := _age_column(named[:width])) is not None:
+            meanings[key] = named[key]
+    key = next((at for at, c in enumerate(data[0].cells) if is_age(c)), 0) if key is None else key
+    return (Header(row, meanings, key, over[::-1]), first) if key < width else None

@@ -1,0 +1,140 @@
+"""The values in columns of labels: sexes, years, totals and the rest."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from glmort.reading.cells.numbers import MISSING
+
+_SEX_WORDS = {
+    "female": (
+        "f w female females woman women weiblich weibliches frau frauen femme femmes féminin "
+        "feminin mujer mujeres mulheres feminino femmine donne vrouw vrouwen kvinnor kvinder "
+        "kvinner naiset kobiety 여자 여성 tgf"
+    ),
+    "male": (
+        "m male males man men männlich mannlich maennlich männliches mannliches mann männer manner "
+        "homme hommes masculin hombre hombres varones homens masculino maschi uomini mannen män "
+        "mænd menn miehet mężczyźni 남자 남성 tgh"
+    ),
+}
+SEXES = {word: sex for sex, words in _SEX_WORDS.items() for word in words.split()}
+#: The label of figures for the sexes together.
+UNISEX = "unisex"
+_TOTAL = re.compile(
+    r"\(?(?:(?:grand |sub-? ?)?totals?(?:\b.*)?|.*\b(?:sub)?total|both(?: sexes)?"
+    r"|all(?: ages| years| sexes| persons| causes\b.*)?|persons|sum|summe|gesamt|insgesamt|zusammen"
+    r"|ensemble|tous [aâ]ges|totaal|totale|totalt|i alt|alls|todas las edades|ambos sexos|overall"
+    r"|전체|합?계)\)?:?"
+)
+_BARE_TOTAL = re.compile(
+    r"(?:grand |sub-? ?)?total[set]?:?|total,? all\b.*|(?!total)(?!.*total$).*"
+)
+_UNSTATED = re.compile(
+    r"ns|(?:age )?(?:not stated|unknown|unspecified)|unbekannt|y?_?unk|inconnu|no consta|onbekend"
+    r"|ignorad[oa]|ignota|okänd|(?:연령)?미상"
+)
+_YEAR = re.compile(
+    r"[xy']?(1[5-9]\d\d|2[01]\d\d)(?:[.,]0+)?|([12])[,.\s](\d{3})(?:[.,]00?)?", re.IGNORECASE
+)
+_YEAR_MARK = re.compile(r"(?<=\d{4})\s?(?:\*+|\([a-z\d]\)|\[[a-z\d]\]|[pr년])$")
+_PERIOD = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(?:\s*[-\u2013/]\s*(\d{4}|\d\d)|[-+])")
+_WHOLE = re.compile(r"(-?\d+)[.,](?:0|00|0{4,})")
+_NUMBER = re.compile(r"-?(?:0|[1-9]\d{0,14})(?:\.\d+|,(?!\d{3}$)\d+)?(?:[eE][-+]?\d{1,2})?")
+_GUARDED = re.compile(r"'+[=+\-@\t\r]")
+
+
+def is_total(cell: str) -> bool:
+    """Whether a row's first words say that it is a total, as "Total" and "Total 2001" do."""
+    return len(cell) < 80 and bool(_TOTAL.fullmatch(cell.casefold()))
+
+
+def is_margin(cell: str) -> bool:
+    """Whether a label means all the others. "Total disability" does not."""
+    return is_total(cell) and bool(_BARE_TOTAL.fullmatch(cell.casefold()))
+
+
+def is_unstated(cell: str) -> bool:
+    """Whether a label says that the age is not known."""
+    return bool(_UNSTATED.fullmatch(cell.casefold()))
+
+
+@lru_cache(maxsize=4096)
+def year_label(cell: str) -> str | None:
+    """Return "1947" for 1947.00 or X1947, a period such as 2017-2019 as it is, or else None."""
+    cell = _YEAR_MARK.sub("", cell)
+    if match := _YEAR.fullmatch(cell):
+        year = match[1] or match[2] + match[3]
+        return year if 1500 <= int(year) < 2200 else None
+    return cell.replace("\u2013", "-").replace(" ", "") if _PERIOD.fullmatch(cell) else None
+
+
+def guarded(text: str) -> str:
+    """Return text that a spreadsheet will not take for a formula; `tidy_labels` undoes it."""
+    return "'" + text if _GUARDED.match("'" + text) else text
+
+
+def unguarded(cell: str) -> str:
+    """Return a label as it was before `guarded`."""
+    return cell[1:] if _GUARDED.match(cell) else cell
+
+
+def respelled(cells: pd.Series, spell: Callable[[str], str]) -> pd.Series:
+    """Return labels as categories, with a function applied once to each different one."""
+    codes, distinct = pd.factorize(cells)
+    merged, unlike = pd.factorize(np.array([spell(cell) for cell in distinct], dtype=object))
+    categories = pd.Categorical.from_codes(merged[codes], pd.Index(unlike, dtype=object))
+    return pd.Series(categories, cells.index, name=cells.name)
+
+
+def tidy_labels(name: str, cells: pd.Series) -> pd.Series:
+    """Spell each label of a column one way, still as text."""
+    distinct = set(cells.unique())
+    # H and M are hombre and mujer.
+    plain_sexes = name == "sex" and not {"h", "m"} <= {cell.casefold() for cell in distinct}
+    codes = _are_codes(distinct)
+
+    def spell(cell: str) -> str:
+        tidy = str(unguarded(cell))
+        if plain_sexes:
+            return SEXES.get(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), tidy)
+        if name in ("year", "cohort"):
+            return year_label(cell) or tidy
+        return match[1] if not codes and (match := _WHOLE.fullmatch(cell)) else tidy
+
+    return respelled(cells, spell)
+
+
+def _are_codes(distinct: Iterable[str]) -> bool:
+    """Whether two labels would be one number, as the codes 1.1 and 1.10 would."""
+    fractions = [c.replace(",", ".") for c in distinct if _NUMBER.fullmatch(c)]
+    fractions = [cell for cell in fractions if float(cell) % 1]
+    return len({float(cell) for cell in fractions}) < len(set(fractions))
+
+
+def holds_numbers(cells: pd.Series) -> bool:
+    """Whether every label is a plain number or a gap. 007 is a code, not a number."""
+    if cells.dtype.kind == "f":
+        return True
+    distinct = cells.unique()
+    plain = all(_NUMBER.fullmatch(cell) or cell.casefold() in MISSING for cell in distinct)
+    return plain and not _are_codes(distinct)
+
+
+def typed(cells: pd.Series) -> pd.Series:
+    """Return tidy labels as numbers if they all are, and with empty ones missing."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    values = pd.Series(np.asarray(distinct))
+    if not holds_numbers(values):
+        values = values.astype(object).mask(values == "").infer_objects()
+    else:
+        if values.dtype.kind != "f":
+            plain = [c.replace(",", ".") if _NUMBER.fullmatch(c) else "nan" for c in values]
+            values = pd.Series([float(cell) for cell in plain], dtype=float)
+        if ((values % 1 == 0) & (values.abs() < 1e15)).all():
+            values = values.astype(np.int64)
+    return pd.Series(values.array.take(codes), cells.index, name=cells.name)

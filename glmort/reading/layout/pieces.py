@@ -1,0 +1,273 @@
+"""From blocks to tidy pieces: a row for each age and set of labels, a column for each measure."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import label, listed
+from glmort._types import Array
+from glmort.reading.cells.sheet import Sheet, column_letters
+from glmort.reading.layout.blocks import Block, Layout
+from glmort.reading.layout.columns import Plan, plan_columns
+from glmort.reading.layout.grid import Grid, check_unlabelled
+from glmort.reading.layout.headings import Column
+from glmort.reading.layout.labels import SEXES, tidy_labels
+from glmort.reading.layout.names import COUNTS, LIKELY, RATES, STATED, Meaning, meaning_of
+from glmort.reading.layout.request import Request
+from glmort.reading.layout.titles import Hints
+
+
+@dataclass
+class Piece:
+    """Labels as categories of text and measures as numbers, indexed by the line of each."""
+
+    frame: pd.DataFrame
+    #: What the name of each column of figures, and of the age, said about it.
+    meanings: dict[str, Meaning]
+    sheet: Sheet
+    hints: Hints
+    #: The nearest title, for telling blocks apart.
+    title: str
+    #: Each column as the file names it, and what it was read as.
+    columns: list[tuple[str, str]]
+    notes: list[str] = field(default_factory=list)
+    #: The columns of figures that serve only to check the measures.
+    checks: tuple[str, ...] = ()
+    #: The heading of each column of figures.
+    headings: dict[str, str] = field(default_factory=dict)
+    #: The headings of columns of numbers that follow a matrix, and were left out.
+    spare: list[str] = field(default_factory=list)
+
+    @property
+    def measures(self) -> list[str]:
+        """The columns of figures."""
+        return [n for n in self.frame if n in self.meanings and n not in ("age", *self.checks)]
+
+    @property
+    def labels(self) -> list[str]:
+        """The age and the other columns that say what a row is."""
+        return [name for name in self.frame if name == "age" or name not in self.meanings]
+
+    @property
+    def texts(self) -> list[str]:
+        """The labels other than the age, less any with so many values that it stayed numbers."""
+        labels = [name for name in self.labels if name not in ("age", "width")]
+        return [name for name in labels if self.frame[name].dtype.kind != "f"]
+
+    def called(self, old: str, role: str, rank: int = LIKELY) -> "Piece":
+        """Return it with one measure under another name."""
+        meanings = {name: each for name, each in self.meanings.items() if name != old}
+        return replace(
+            self,
+            frame=self.frame.rename(columns={old: role}),
+            meanings=meanings | {role: replace(self.meanings[old], role=role, rank=rank)},
+            columns=[(name, read.replace(old, role, 1)) for name, read in self.columns],
+            headings=self.headings | {role: self.headings.get(old, "")},
+        )
+
+
+def rescaled(values: Array, scale: float) -> Array:
+    """Return figures times a scale; dividing by 1,000 is exact where multiplying is not."""
+    return values * scale if scale >= 1 else values / round(1 / scale)
+
+
+def _units(column: Column, values: Array, hints: Hints, request: Request) -> tuple[float, str]:
+    """Return what a column's figures are multiplied by, and on whose word."""
+    role, titled = column.role, hints.scale
+    stated = request.stated.scales
+    if role == "value" and request.purpose != "counts":
+        role = next((each for each in stated if each not in COUNTS), role)
+    if role in stated:
+        return stated[role], "as you asked"
+    if role == "value" and stated:
+        return 1, ""  # They are applied once it is known what the figures are.
+    if column.meaning.scale != 1:
+        return column.meaning.scale, "as its name says"
+    # A title may speak of another column, so it counts only where these figures need it.
+    as_they_stand = role in RATES and not (values > (1 if role == "q" else 3)).any()
+    as_they_stand &= role != "rate" or "scale" not in hints.signs
+    of_rates = role in (*RATES, "value", "improvement") and titled < 1 and not as_they_stand
+    of_lives = titled > 1 and role == "exposure" and hints.measure and hints.measure.role == role
+    return (titled, "as the title says") if of_rates or of_lives else (1, "")
+
+
+def _figures(
+    plan: Plan, numbers: dict[int, tuple[Array, Array]], hints: Hints, request: Request
+) -> tuple[dict[int, Array], list[str]]:
+    """Return each column's figures in plain units, and notes on any that were not."""
+    figures, converted = {}, dict[tuple[float, str], list[str]]()
+    everything = {
+        role: np.concatenate([numbers[c.index][0] for c in plan.figures if c.role == role])
+        for role in {c.role for c in plan.figures if c.role in RATES and hints.scale != 1}
+    }
+    for column in (*plan.figures, *plan.checks):
+        values, signed = numbers[column.index]
+        scale, why = _units(column, everything.get(column.role, values), hints, request)
+        # A figure with its own percent sign has been divided already.
+        scale = scale if (~signed & ~np.isnan(values)).any() else 1
+        figures[column.index] = (
+            values if scale == 1 else np.where(signed, values, rescaled(values, scale))
+        )
+        column.become(column.role, scale=scale)
+        if scale != 1 and column in plan.figures:
+            converted.setdefault((scale, why), []).append(column.shown)
+    return figures, [
+        f"Multiplied {listed(dict.fromkeys(names), 4)} by {scale:g}, {why}."
+        for (scale, why), names in converted.items()
+    ]
+
+
+def _melted(
+    plan: Plan, columns: list[Column], grid: Grid, figures: dict[int, Array], headed: bool
+) -> pd.DataFrame:
+    """Stack columns of figures, once for each set of labels that their headings give."""
+    groups: dict[tuple[tuple[str, str], ...], dict[str, Column]] = {}
+    for column in columns:
+        groups.setdefault(tuple(sorted(column.keys.items())), {})[column.role] = column
+    size = len(grid.lines)
+    rows = slice(None) if len(groups) == 1 else np.tile(np.arange(size), len(groups))
+    data = {name: grid.labels(column.index)[rows] for name, column in plan.labels.items()}
+    keyed = {
+        key: [dict(keys).get(key, "") for keys in groups]
+        for key in dict.fromkeys(key for keys in groups for key, _ in keys)
+    }
+    if headed and "age" not in keyed:
+        keyed["heading"] = [next(iter(each.values())).name for each in groups.values()]
+    for key, labels in keyed.items():
+        each_group = pd.Categorical(pd.Index(labels, dtype=object))
+        data[key if key not in data else f"column_{key}"] = each_group.repeat(size)
+    for name in [name for name in data if name != "age" and data[name].dtype.kind != "f"]:
+        data[name] = tidy_labels(name, pd.Series(data[name])).array
+    gap = np.full(size, np.nan)
+    for role in dict.fromkeys(column.role for column in columns):
+        parts = [figures[each[role].index] if role in each else gap for each in groups.values()]
+        data[role] = np.concatenate(parts)
+    return pd.DataFrame(data, grid.lines[rows], copy=False)
+
+
+def _described(plan: Plan, figures: list[Column]) -> list[tuple[str, str]]:
+    described = [(column.shown, name) for name, column in plan.labels.items()]
+    for role in dict.fromkeys(column.role for column in figures):
+        columns = [column for column in figures if column.role == role]
+        by = f" by {listed(columns[0].keys)}" if columns[0].keys else ""
+        described.append((listed(dict.fromkeys(column.name for column in columns), 5), role + by))
+    return described
+
+
+def _naming_notes(plan: Plan, hints: Hints, request: Request) -> list[str]:
+    notes = []
+    for name, column in [*plan.labels.items(), *((c.role, c) for c in plan.figures)]:
+        if column.is_stated and request.choices.placed(name, plan.left) == column.index:
+            letter = column_letters(column.index + plan.left)
+            notes.append(f"Took the column at {letter} ({label(column.name)}) as the {name}.")
+        elif name in COUNTS and column.meaning.rank == LIKELY:
+            if meaning_of(column.name).role != name:
+                notes.append(f"Took the figures as the {name}, from '{label(hints.named_by)}'.")
+            elif len(column.name) > 2 or column.name in "Nn":
+                notes.append(f"Took {label(column.name)} as the {name}.")
+    return notes
+
+
+def _measure_column(plan: Plan, grid: Grid) -> str | None:
+    """Return a column that says, row by row, which measure the figures are."""
+    if all(column.role == "value" for column in plan.figures):
+        for name, column in plan.labels.items():
+            values = grid.distinct(column.index)
+            if values and all(meaning_of(v).is_named and v.casefold() not in SEXES for v in values):
+                return name
+    return None
+
+
+def _split_by_measure(piece: Piece, name: str) -> Iterator[Piece]:
+    for value, rows in piece.frame.groupby(name, sort=False, observed=True):
+        meaning = meaning_of(value)
+        role = str(meaning.role)
+        figures = rescaled(rows["value"], meaning.scale)
+        frame = rows.drop(columns=[name, "value"]).assign(**{role: figures})
+        meanings = {"age": piece.meanings["age"], role: meaning}
+        yield replace(piece, frame=frame, meanings=meanings, headings={role: value})
+
+
+def _name_the_values(plan: Plan, hints: Hints, request: Request) -> None:
+    """Say what unnamed figures are, on the user's word or a title's."""
+    unnamed = [column for column in plan.figures if column.role == "value"]
+    if not unnamed or len(unnamed) < len(plan.figures) or "panel" in unnamed[0].keys:
+        return
+    said = hints.measure if hints.measure and hints.measure.is_named else None
+    if request.purpose != "counts":
+        # Whether a title's rates are a table or a scale is for the numbers to show.
+        vague = "scale" in hints.signs or any(column.vague for column in unnamed)
+        said = None if said and (vague or said.role == "rate") else said
+        if role := request.choices.role_of("value"):
+            said = Meaning(role, STATED)
+    for column in unnamed if said else []:
+        column.become(said.role, rank=said.rank, convention=said.convention)
+
+
+def _block_pieces(layout: Layout, block: Block, hints: Hints, request: Request) -> list[Piece]:
+    sheet, grid = layout.sheet, Grid(layout.sheet, block)
+    plan = plan_columns(layout, block, grid, request)
+    if not plan.figures:
+        layout.stray += block.rows
+        return []
+    if not (stacked_by := _measure_column(plan, grid)):
+        _name_the_values(plan, hints, request)
+    needed, optional = ({c.index: c.name for c in each} for each in (plan.figures, plan.checks))
+    numbers = grid.numbers(needed, optional, request.stated.decimal)
+    summed = [c.index for c in plan.figures if c.role in (*COUNTS, "value")]
+    check_unlabelled(layout, block, grid.lines, {index: numbers[index][0] for index in summed})
+    figures, notes = _figures(plan, numbers, hints, request)
+    notes = [*plan.ledger.notes(), *notes, *_naming_notes(plan, hints, request)]
+    age = plan.labels["age"].meaning if "age" in plan.labels else Meaning()
+    title = block.titles[-1].text if block.titles else sheet.tab or ""
+    of_counts, parts = request.purpose == "counts", dict[object, list[Column]]()
+    for column in plan.figures:
+        apart = column.keys.pop("panel", None) if of_counts else column.role == "value"
+        parts.setdefault(apart, []).append(column)
+    pieces = []
+    for columns in parts.values():
+        checks = plan.checks * any(column.role != "value" for column in columns)
+        first = {column.role: column for column in reversed([*columns, *checks])}
+        piece = Piece(
+            _melted(plan, [*columns, *checks], grid, figures, not of_counts),
+            {"age": age} | {role: column.meaning for role, column in first.items()},
+            sheet,
+            hints,
+            title,
+            _described(plan, columns),
+            list(notes),
+            tuple(dict.fromkeys(column.role for column in checks)),
+            {role: column.name for role, column in first.items()},
+            [column.name for column in plan.spare],
+        )
+        pieces += _split_by_measure(piece, stacked_by) if stacked_by else [piece]
+    return pieces
+
+
+def sheet_hints(sheet: Sheet) -> Hints:
+    """Return what the names of a file and its sheet say."""
+    return Hints().after([sheet.file.rpartition(".")[0] or sheet.file, sheet.tab or ""])
+
+
+def pieces_of(layouts: list[Layout], request: Request) -> list[Piece]:
+    """Return the pieces of one sheet, each with notes on the rows that were left out."""
+    sheet, pieces = layouts[0].sheet, list[Piece]()
+    hints = sheet_hints(sheet)
+    for layout in layouts:
+        for block in layout.blocks:
+            titles = [" ".join(dict.fromkeys(row.cells)).strip() for row in block.titles]
+            hints = hints.after([*titles, block.header.row.cells[0] * (block.header.key == 0)])
+            pieces += _block_pieces(layout, block, hints, request)
+    notes = [*sheet.notes, *(note for layout in layouts for note in layout.notes())]
+    for piece in pieces:
+        piece.notes = [*notes, *piece.notes]
+        years = "year" in piece.labels and "cohort" not in piece.labels
+        headed = not any(role == "year" for _, role in piece.columns) or piece.hints.hmd
+        if years and (
+            request.choices.role_of("year") == "cohort" or (headed and piece.hints.by_birth)
+        ):
+            piece.frame = piece.frame.rename(columns={"year": "cohort"})
+            piece.columns = [(name, role.replace("year", "cohort")) for name, role in piece.columns]
+    return pieces

@@ -1,0 +1,127 @@
+"""Settling the roles that depend on which other columns there are."""
+
+import re
+
+from glmort.reading.cells.numbers import is_figure, readings
+from glmort.reading.layout.grid import Grid
+from glmort.reading.layout.headings import Column
+from glmort.reading.layout.labels import UNISEX, is_margin
+from glmort.reading.layout.names import (
+    COUNTS,
+    LIKELY,
+    POSSIBLE,
+    RATES,
+    Meaning,
+    qualities,
+    words_in,
+)
+
+_SELECT = re.compile(r"([ql])(?:\[x(?:-(\d+))?\]|(x))(?:\+(\d+))?")
+_IMPROVEMENT = re.compile(r"improvement|reduction|^(projection )?scale|scale$|^mi$", re.IGNORECASE)
+
+
+def _largest(grid: Grid, column: Column) -> float:
+    sizes = [
+        min(v for v in readings(c) if v == v) for c in grid.distinct(column.index) if is_figure(c)
+    ]
+    return max(sizes, default=0)
+
+
+def _symbol(column: Column) -> str:
+    """Return "d" for dx, d(x), ndx or "Gestorbene [d(x)]", in the case in which it is written."""
+    found = re.search(r"(?:^n?|[\W\d])([A-Za-z])[(_]?[xX]\)?\W*(?:\d{4}|[a-z]*male)?$", column.name)
+    return found[1] if found else ""
+
+
+def _life_table(columns: list[Column], grid: Grid) -> None:
+    """See that a life table's d, e, L and commutation columns are no deaths and exposures."""
+    guessed = [column for column in columns if not column.is_stated]
+    roles, symbols = {c.role for c in columns}, {_symbol(column) for column in guessed}
+    if "l" in roles:
+        # In a table of commutation functions, N(x) and M(x) are sums of D(x) and the like.
+        sums = any(_symbol(c) == "M" and _largest(grid, c) > 10 for c in guessed)
+        counts = symbols >= {"D", "E"} and "L" not in symbols - {"l"} or symbols >= {"D", "E", "l"}
+        counts = counts and not all(column.name.isupper() for column in guessed)
+        for column in guessed:
+            symbol = _symbol(column) or "".join(words_in(column.name))
+            if symbol == "L" and "l" in symbols:
+                column.become("L")
+            elif symbol in ("N", "A", "n") or (sums and symbol in ("M", "D", "a")):
+                column.become("derived")
+            elif symbol == "D" and "d" in symbols and not counts:
+                column.become("derived")
+            elif symbol.casefold() in ("d", "e") and not (counts and symbol.isupper()):
+                column.become(symbol.casefold())
+    elif not roles.isdisjoint(RATES):
+        # Beside rates alone, an ex that is never large is the expectation of life.
+        for column in guessed:
+            small = _symbol(column) == "e" and _largest(grid, column) < 100
+            if small and ("E" in symbols or "deaths" not in roles):
+                column.become("e")
+
+
+def _select(columns: list[Column]) -> None:
+    """Label q[x], q[x]+1 and qx+2 by the years since selection, and by the age they are for."""
+    found = {c.index: _SELECT.fullmatch(re.sub(r"[\s_{}]", "", c.name)) for c in columns}
+    if not any(match and match[4] for match in found.values()):
+        return
+    if any(column.is_stated and column.role in ("q", "l") for column in columns):
+        return
+    for column in columns:
+        if match := found[column.index]:
+            symbol, back, ultimate, since = match.groups()
+            column.meaning = Meaning("q" if symbol == "q" else "derived")
+            column.keys["since"] = "ultimate" if ultimate else since or "0"
+            column.keys["older by"] = str(int(since or 0) - int(back or 0))
+
+
+def _scales(columns: list[Column], first: bool) -> None:
+    """Find columns of improvements, where there is no life table or a scale is wanted `first`."""
+    headed = [c for c in columns if not c.role and _IMPROVEMENT.search(c.name)]
+    if any(c.is_stated and c.role == "improvement" for c in columns):
+        return
+    if first or not any(column.role in ("q", "m", "l") for column in columns):
+        on_q = [column for column in headed if "hazard" not in column.name.casefold()]
+        for column in on_q or headed:
+            column.become("improvement")
+            column.vague = True
+
+
+def _tells_rows_apart(column: Column, grid: Grid, ages: int) -> bool:
+    """Whether a column of numbers is a label, such as a plan's code, and not figures by age."""
+    cells = grid.distinct(column.index)
+    return all(map(str.isdecimal, cells)) and len(cells) * ages <= 2 * len(grid.lines)
+
+
+def for_counts(columns: list[Column], grid: Grid) -> None:
+    """Settle the roles of columns of numbers, for reading deaths and exposure."""
+    _life_table(columns, grid)
+    named = {column.role for column in columns if column.meaning.is_named}
+    for column in (column for column in columns if not column.is_stated):
+        if column.role == "exposure" and column.meaning.rank == POSSIBLE:
+            column.meaning = Meaning("exposure", LIKELY) if named == {"deaths"} else Meaning()
+        elif column.role == "value" and named:
+            # Beside real measures, a column named male or 2001 is a covariate.
+            counted = column.meaning.rank >= LIKELY and named == {"rate"}
+            column.meaning = column.meaning if counted else Meaning()
+
+
+def for_tables(columns: list[Column], grid: Grid, ages: int, scales_first: bool) -> None:
+    """Settle the roles of columns of numbers, for reading life tables and scales."""
+    _select(columns)
+    _life_table(columns, grid)
+    _scales(columns, scales_first)
+    named = {c.role for c in columns if c.meaning.is_named or c.role in ("improvement", "p")}
+    by_sex = any(column.role == "value" and column.meaning.sex for column in columns)
+    by_year = any(column.role == "value" and column.meaning.year for column in columns)
+    for column in (column for column in columns if not column.is_stated):
+        if column.meaning.rank == POSSIBLE and (named or column.role != "value"):
+            column.meaning = Meaning()
+        elif column.role == "value" and named and (named & set(COUNTS) or not column.meaning.sex):
+            column.meaning = Meaning()
+        elif by_sex and not column.role and is_margin(column.name):
+            column.meaning = Meaning("value", sex=UNISEX)
+        elif not (column.role or named or by_year or _tells_rows_apart(column, grid, ages)):
+            if column.name and qualities(column.name)[2].casefold() != "id":
+                column.become("value")
+                column.vague = True
