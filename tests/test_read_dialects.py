@@ -87,5 +87,5 @@ def test_a_table_reads_back_unchanged(rows, dialect):
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "table.txt")
         file.write_bytes(written(rows, dialect))
-        frame = glmort.read(file).to_frame()
+        frame = glmort.read(file, units=1).to_frame()
     assert frame[["age", "deaths", "exposure", "Region", "year"]].to_numpy().tolist() == rows

@@ -10,7 +10,7 @@ from typer import Option
 import glmort
 from glmort._text import label, listed
 from glmort.cli import inputs, options
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, PublishedTableError
 
 #: The options that shape a closing, and so ask for one.
 SHAPES = ("fit_ages", "from_age", "to_age", "blend", "x0", "uncentred")
@@ -96,7 +96,7 @@ def published(path: Path, given: dict[str, Any]) -> Basis | None:
     table = glmort.read_table(path, which, **{**labels, **reading})
     if not isinstance(table, LifeTable):
         raise DataError(f"{path.name} is an improvement scale. Give a life table.")
-    notes = [f"Read {label(path.name)}: {table._description()}."]
+    notes = [f"Read {label(path.name)}: {table._description()}.", *table.notes]
     if given["selected_at"] is not None:
         table = table.selected_at(given["selected_at"])
         notes.append(f"Followed a life selected at age {given['selected_at']}.")
@@ -112,7 +112,12 @@ def _from_data(given: dict[str, Any]) -> Basis:
 
     if given["table"] or given["selected_at"] is not None:
         raise ModelError("--table and --selected-at are for published tables. Leave them out.")
-    experience = inputs.experience_of(given)
+    try:
+        experience = inputs.experience_of(given)
+    except PublishedTableError:
+        for file in given["files"][:1]:  # Say why it is no table either, if so.
+            glmort.list_tables(file, **inputs.reading_of(given))
+        raise
     ages = options.age_range(given["ages"], "--ages")
     if given["law"]:
         return _graduated(experience, ages, given)

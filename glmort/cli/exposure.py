@@ -36,6 +36,9 @@ def exposure(
     age_unit: Annotated[
         str, Option(metavar="UNIT", help="Of exact ages: years, months or days.")
     ] = "years",
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="Of the time followed, if it is in doubt.")
+    ] = None,
     age_basis: inputs.AgeBasis = None,
     pool: inputs.Pool = None,
     rejected: Annotated[
@@ -43,6 +46,8 @@ def exposure(
     ] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet to read.")] = None,
     column: inputs.Columns = None,
+    cells: inputs.Cells = None,
+    header_rows: inputs.HeaderRows = None,
     decimal: inputs.Decimal = None,
     encoding: inputs.Encoding = None,
     as_json: inputs.Json = False,
@@ -62,7 +67,13 @@ def exposure(
             dayfirst=dayfirst,
             age_unit=age_unit,
             age_basis=age_basis or "last",
-            **inputs.reading([sheet] if sheet else None, column, decimal, encoding),
+            time_unit=time_unit,
+            sheet=sheet,
+            columns=options.single_values(column, "--column", "died=status") or None,
+            cells=cells,
+            header_rows=header_rows,
+            decimal=decimal,
+            encoding=encoding,
         )
         experience = options.pooled(experience, pool)
         for result, path in ((experience, output), (experience.rejected, rejected)):

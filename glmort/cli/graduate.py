@@ -51,7 +51,7 @@ def graduate(
         }
         if by and bootstrap is not None:
             raise ModelError("--bootstrap takes one fit. Use --where in place of --by.")
-        check_outputs([report, output], given["files"])
+        check_outputs([output], given["files"], report)
         experience = inputs.experience_of(given)
         from glmort.cli.records import bootstrap_record, fit_record, group_records
 

@@ -77,6 +77,9 @@ def _options(
     ] = None,
     exposure: inputs.Exposure = None,
     sheet: inputs.Sheets = None,
+    cells: inputs.Cells = None,
+    header_rows: inputs.HeaderRows = None,
+    units: inputs.Units = None,
     decimal: inputs.Decimal = None,
     encoding: inputs.Encoding = None,
 ) -> None:
@@ -86,7 +89,8 @@ def _options(
 #: For each option, the inputs of which it needs at least one.
 _NEEDS = {
     **dict.fromkeys(
-        ["state_mortality", "births", "where", "column", "exposure", "sheet"], ("files",)
+        ["state_mortality", "births", "where", "column", "exposure", "sheet", "cells", "units"],
+        ("files",),
     ),
     **dict.fromkeys(["causes", "index", "group", "derive_groups"], ("conditions",)),
     **dict.fromkeys(["cohort", "state_sigma"], ("state_mortality", "causes")),
@@ -130,9 +134,7 @@ def _run(given: dict[str, Any], found: steps.Findings) -> Any:
             mortality = glmort.health.state_experience(tables["causes"], shares, groups)
     states = None
     if given["files"]:
-        reading = inputs.reading(
-            *(given[name] for name in ("sheet", "column", "decimal", "encoding"))
-        )
+        reading = inputs.reading_of(given)
         experience = inputs.load(given["files"], None, exposure=given["exposure"], **reading)
         experience = inputs.shaped(experience, given["where"], False, None)
         population = steps.population_step(experience, given, found)

@@ -7,12 +7,13 @@ from typer import Argument, Option
 
 import glmort
 from glmort.cli import options
+from glmort.cli.shared_options import declaring
 from glmort.errors import DataError
 
 if TYPE_CHECKING:
     from glmort.experience import Experience
 
-READING = ("sheet", "column", "decimal", "encoding")
+READING = ("sheet", "column", "cells", "header_rows", "units", "decimal", "encoding")
 
 Files = Annotated[
     list[Path] | None,
@@ -43,7 +44,22 @@ Sheets = Annotated[list[str] | None, Option(metavar="NAME", help="A sheet to rea
 Columns = Annotated[
     list[str] | None,
     Option(
-        "--column", "--columns", metavar="ROLE=NAME", help="Name a column, as deaths=D. Repeatable."
+        "--column",
+        "--columns",
+        metavar="ROLE=NAME",
+        help="Name a column by heading, letter or position from 0, as deaths=D. Repeatable.",
+    ),
+]
+Cells = Annotated[str | None, Option(metavar="RANGE", help="Read only these cells, as B5:H120.")]
+HeaderRows = Annotated[
+    int | None, Option(metavar="NUMBER", help="How many rows of headings come first; 0 for none.")
+]
+Units = Annotated[
+    list[str] | None,
+    Option(
+        metavar="UNIT",
+        help='percent, "per mille" or "per 100000" for rates; thousands for exposure; or'
+        " ROLE=UNIT.",
     ),
 ]
 Decimal = Annotated[
@@ -75,9 +91,8 @@ Table = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 
 
-def data_options(
+def file_options(
     files: Files = None,
-    ages: Ages = None,
     where: Where = None,
     pool: Pool = None,
     cohorts: Cohorts = False,
@@ -85,6 +100,9 @@ def data_options(
     age_basis: AgeBasis = None,
     sheet: Sheets = None,
     column: Columns = None,
+    cells: Cells = None,
+    header_rows: HeaderRows = None,
+    units: Units = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     dataset: Dataset = None,
@@ -92,16 +110,23 @@ def data_options(
     """Declare the options that name deaths and exposures."""
 
 
-def reading(
-    sheet: list[str] | None, column: list[str] | None, decimal: str | None, encoding: str | None
-) -> dict[str, Any]:
-    """Return the arguments that every reader takes."""
-    return {
+@declaring(file_options)
+def data_options(ages: Ages = None) -> None:
+    """Declare the options that name deaths and exposures, and the ages to use."""
+
+
+def reading_of(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments that the readers take, of those that were given."""
+    sheet, units = given.get("sheet"), given.get("units")
+    arguments = {name: given.get(name) for name in READING if name != "column"}
+    arguments |= {
         "sheet": sheet[0] if sheet and len(sheet) == 1 else sheet or None,
-        "columns": options.single_values(column, "--column", "deaths=D") or None,
-        "decimal": decimal,
-        "encoding": encoding,
+        "columns": options.single_values(given.get("column"), "--column", "deaths=D") or None,
+        "units": units[0]
+        if units and len(units) == 1 and "=" not in units[0]
+        else options.single_values(units, "--units", "exposure=thousands") or None,
     }
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def load(files: list[Path] | None, dataset: str | None, **arguments: Any) -> "Experience":
@@ -127,11 +152,6 @@ def shaped(
     if cohorts:
         experience = options.selected(experience.to_cohorts(), of_cohorts)
     return options.pooled(experience, pool)
-
-
-def reading_of(given: dict[str, Any]) -> dict[str, Any]:
-    """Return `reading` of the `data_options`."""
-    return reading(*(given[name] for name in READING))
 
 
 def loaded(given: dict[str, Any]) -> "Experience":

@@ -1,27 +1,44 @@
 """What every subcommand prints: text, strict JSON, or one error."""
 
 import json
-import math
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import typer
 
-from glmort._text import label
-from glmort.errors import DataError, GlmortError
+from glmort._text import label, plain
+from glmort.errors import DataError, GlmortError, GlmortWarning
+
+#: The warnings of the command that is running, for its JSON.
+_doubts: list[str] = []
 
 
 @contextmanager
 def errors_explained() -> Iterator[None]:
-    """Turn an error about the input into one message and exit status 2."""
-    try:
-        yield
-    except GlmortError as error:
-        typer.echo(f"Error: {error}", err=True)
-        raise typer.Exit(2) from None
+    """Turn an error about the input into one message and exit status 2, and print warnings."""
+    _doubts.clear()
+    with warnings.catch_warnings():
+        show_other = warnings.showwarning
+
+        def show_warning(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if not issubclass(category, GlmortWarning):
+                show_other(message, category, *rest, **more)
+            elif str(message) not in _doubts:
+                _doubts.append(str(message))
+
+        warnings.simplefilter("always", GlmortWarning)
+        warnings.showwarning = show_warning
+        try:
+            yield
+        except GlmortError as error:
+            typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(2) from None
+    for doubt in _doubts:
+        typer.echo(f"Warning: {doubt}", err=True)
 
 
 def show(text: str) -> None:
@@ -30,11 +47,14 @@ def show(text: str) -> None:
     typer.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path] | None) -> None:
+def check_outputs(
+    tables: Sequence[Path | None], inputs: Sequence[Path] | None, page: Path | None = None
+) -> None:
     """Refuse an output that cannot be written, before any work is done."""
-    from glmort.io.files import check_output
+    from glmort.io.files import PAGE_SUFFIXES, TABLE_SUFFIXES, check_output
 
-    targets = [check_output(path, inputs or ()).resolve() for path in outputs if path is not None]
+    kinds = [*((path, TABLE_SUFFIXES) for path in tables), (page, PAGE_SUFFIXES)]
+    targets = [check_output(p, inputs or (), ends).resolve() for p, ends in kinds if p is not None]
     if len(set(targets)) < len(targets):
         raise DataError("Two outputs have the same name. Give each its own.")
 
@@ -45,16 +65,14 @@ def show_written(outputs: Sequence[Path | None]) -> None:
         show(f"\nWrote {' and '.join(written)}")
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "item"):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _warned(record: Any) -> Any:
+    if isinstance(record, list):
+        return [_warned(each) for each in record]
+    if not isinstance(record, dict):
+        return record
+    return record | {"warnings": list(dict.fromkeys([*_doubts, *record.get("warnings", ())]))}
 
 
 def show_json(value: Any) -> None:
-    """Print strict JSON, in which an infinite or missing number is null."""
-    typer.echo(json.dumps(_plain(value), indent=2, allow_nan=False))
+    """Print strict JSON with the command's warnings. An infinite or missing number is null."""
+    typer.echo(json.dumps(_warned(plain(value)), indent=2, allow_nan=False))

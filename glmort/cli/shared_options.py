@@ -31,3 +31,18 @@ def with_options(
         return run
 
     return decorate
+
+
+def declaring(earlier: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Put an earlier declaration's parameters before a declaration's own."""
+
+    def decorate(declaration: Callable[..., None]) -> Callable[..., None]:
+        both = [
+            p
+            for each in (earlier, declaration)
+            for p in inspect.signature(each).parameters.values()
+        ]
+        declaration.__signature__ = inspect.Signature(both)  # type: ignore[attr-defined]
+        return declaration
+
+    return decorate

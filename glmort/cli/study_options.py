@@ -101,7 +101,7 @@ def carry_out(given: dict[str, Any], work: Callable[..., Any], *other_outputs: P
     with errors_explained():
         arguments = {name: given[name] for name in ("likelihood", "open_group")}
         arguments["ages"] = options.age_range(given["ages"], "--ages")
-        check_outputs(outputs, given["files"])
+        check_outputs(outputs[:-1], given["files"], given["report"])
         result = work(inputs.experience_of(given), **arguments)
         from glmort.cli.study_records import record
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from glmort._ages import AGE_BASES, age_label
@@ -153,7 +154,7 @@ class Experience:
         1   60     4.0      92.0      B
         """
         both = copy.copy(self)
-        parts = [self, *map(as_experience, others)]
+        parts: list[Experience] = [self, *map(as_experience, others)]
         both._frame, both._origin = appending.appended(parts, labels)
         both.rejected = pd.concat([p.rejected for p in parts if len(p.rejected)] or [self.rejected])
         return both
@@ -243,6 +244,8 @@ class Experience:
         return self._remade(*cohorts.from_periods(self._frame, method, self.age_basis), step)
 
     def _require_counts(self, purpose: str, alternative: str = "") -> None:
+        if not self._rates_only and np.isnan(np.asarray(self._columns["deaths"])).all():
+            raise DataError(f"{self._origin.name} has no deaths. Give a second file with them.")
         if self._rates_only:
             raise DataError(
                 f"{self._origin.name} has rates only. {purpose} needs deaths and exposure, because "

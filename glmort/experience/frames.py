@@ -61,8 +61,8 @@ def reviewed(
         columns["width"], notes = implied_widths(columns["age"], columns["width"], False)
     if has_rates_only(columns):
         return exposure, notes
-    arrays = (columns[name] for name in ("age", "width", "deaths", "exposure"))
-    counts = Counts(FRAME_NAME, *arrays, kind=exposure)
+    age, deaths, lived, width = (columns[name] for name in STANDARD)
+    counts = Counts(FRAME_NAME, age, width, deaths, lived, exposure)
     others = [name for name in columns if name not in STANDARD]
     for name in others:
         meaning = meaning_of(name)
@@ -70,6 +70,8 @@ def reviewed(
             rates = columns[name].to_numpy(float, na_value=np.nan) * meaning.scale
             notes += counts.rate_notes(name, rates, meaning.role)
     notes += counts.settle_lives_at_start()
-    notes += counts.size_notes(not any(map(names_causes, others))) + counts.future_notes(columns)
+    notes += counts.size_notes(not any(map(names_causes, others)))
+    if fault := counts.in_the_future(columns):  # A frame is often simulated, so this is no warning.
+        notes.append(f"{fault.capitalize()}.")
     columns["exposure"] = counts.exposure
     return counts.kind, notes

@@ -20,6 +20,7 @@ from glmort.graduation.uncertainty import Valuations, estimate_of
 from glmort.laws import Survival
 
 _PIECE = 250
+MOST_REPLICATES = 100_000_000
 # The replicates that fail are the extreme ones, so without many of them the rest mislead.
 _MOST_FAILING = 0.1
 
@@ -73,8 +74,11 @@ class Bootstrap(Valuations):
     def __init__(
         self, solution: Solution, replicates: int, seed: int | None, n_jobs: int | None
     ) -> None:
-        if not (isinstance(replicates, Integral) and replicates > 1):
-            raise ModelError(f"replicates is {replicates!r}. Give a whole number, such as 999.")
+        if not (isinstance(replicates, Integral) and 1 < int(replicates) <= MOST_REPLICATES):
+            raise ModelError(
+                f"replicates (--bootstrap) is {replicates!r}. Give a whole number, such as 999, up"
+                f" to {MOST_REPLICATES:,}."
+            )
         if not (seed is None or (isinstance(seed, Integral) and seed >= 0)):
             raise ModelError(f"seed is {seed!r}. Give a whole number from 0 up.")
         if solution.model.rates_only:

@@ -12,6 +12,7 @@ from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.graduation.formula import NAMESPACE, Formula
+from glmort.graduation.formula_size import check_size
 
 Covariates = Mapping[str, Array]
 
@@ -84,6 +85,7 @@ class FormulaDesign:
                 self._integers.add(name)
         data = self._data(age, {name: cells[name].to_numpy() for name in formula.covariates})
         with self._explained():
+            check_size(formula, data)
             matrix = patsy.dmatrix(formula.text, data, patsy.EvalEnvironment([NAMESPACE]), "raise")
         self._info = matrix.design_info
         self._first_column, self.notes = 0, tuple[str, ...]()
@@ -102,6 +104,8 @@ class FormulaDesign:
         try:
             with np.errstate(all="ignore"):
                 yield
+        except ModelError:
+            raise
         except (patsy.PatsyError, ValueError, TypeError, NotImplementedError) as error:
             problem = getattr(error, "message", str(error))
             if "missing values" in problem:

@@ -65,7 +65,7 @@ class Formula:
     powered: frozenset[str]
 
 
-def _columns_in(tree: ast.AST, known: list[str]) -> Iterator[str]:
+def columns_in(tree: ast.AST, known: list[str]) -> Iterator[str]:
     """Yield the columns that an expression uses, refusing all but arithmetic and known calls."""
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     for node in ast.walk(tree):
@@ -125,7 +125,7 @@ def read_formula(text: Any, covariates: list[str]) -> Formula:
             'and a name with spaces as Q("my column").'
         ) from error
     known = ["age", *covariates]
-    used = dict.fromkeys(name for tree in trees for name in _columns_in(tree, known))
+    used = dict.fromkeys(name for tree in trees for name in columns_in(tree, known))
     powers = [tree for tree in trees if any(sign in ast.unparse(tree) for sign in ("*", "power"))]
-    powered = frozenset(name for tree in powers for name in _columns_in(tree, known))
+    powered = frozenset(name for tree in powers for name in columns_in(tree, known))
     return Formula(text, tuple(name for name in used if name != "age"), powered)

@@ -1,6 +1,5 @@
 """The improvement that an experience shows."""
 
-import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -18,10 +17,10 @@ from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.cells import CellRule, make_cells
 from glmort.experience.experience import as_experience
+from glmort.experience.pooling import band_of
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.scales import HazardScale
 
-_PERIOD = re.compile(r"\s*(\d{4})(?:\s*(?:-|\u2013|/|to)\s*(\d{4}|\d{2}))?\s*")
 #: The bounds of the yearly change in the log of the hazard.
 _STEEPEST = 30.0
 
@@ -100,14 +99,13 @@ def _middle(value: Any) -> float:
     """Return a year, or the middle of a period such as 2000-04."""
     if isinstance(value, int | float | np.number):
         return float(value)
-    match = _PERIOD.fullmatch(str(value))
-    if not match:
+    first, beyond = band_of(value)
+    if not 1000 <= first < beyond < np.inf:
         raise DataError(
             f"'{label(value)}' is not a year, or a period such as 2000-2004. Select the rows that"
             " are, or name another column with by=."
         )
-    first, last = int(match[1]), int(match[2] or match[1])
-    return (first + (last if last > 99 else first + (last - first) % 100)) / 2
+    return (first + beyond - 1) / 2
 
 
 def _time_column(experience: Experience, by: str | None) -> str:

@@ -2,16 +2,18 @@
 
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from glmort._text import label
+from glmort._text import label, listed
 from glmort.errors import DataError
 from glmort.reading.cells.files import FilePath, as_path
 
+TABLE_SUFFIXES, PAGE_SUFFIXES = (".csv", ".xlsx", ".xml"), (".html", ".htm", "")
 
-def check_output(path: FilePath, inputs: Iterable[FilePath]) -> Path:
-    """Return the path of an output, refusing one that is an input or has no folder."""
+
+def check_output(path: FilePath, inputs: Iterable[FilePath], suffixes: Sequence[str] = ()) -> Path:
+    """Return the path of an output, refusing one that cannot or should not be written."""
     target = as_path(path)
     try:
         if target.is_dir():
@@ -25,8 +27,16 @@ def check_output(path: FilePath, inputs: Iterable[FilePath]) -> Path:
             raise DataError(f"{label(target)} is an input file. Write to another name.")
         if target.exists() and not target.is_file():
             raise DataError(f"{label(target)} is not an ordinary file. Write to another name.")
+        # Renaming a draft over it would succeed, whatever its own permissions.
+        if target.exists() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+            raise DataError(f"{label(target)} is read-only. Write to another name.")
     except OSError as error:
         raise DataError(f"{label(target)}: cannot be written ({error.strerror}).") from error
+    if suffixes and target.suffix.casefold() not in suffixes:
+        raise DataError(
+            f"{label(target)}: the format is not known. End the name with one of"
+            f" {listed(filter(None, suffixes))}."
+        )
     return target
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,16 @@ from glmort._ages import is_age
 from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.reading.cells.files import FilePath, as_path
-from glmort.reading.cells.numbers import MISSING, check_decimal, is_figure, parse_numbers
+from glmort.reading.cells.files import FilePath
+from glmort.reading.cells.numbers import MISSING, is_figure, is_share, parse_numbers
 from glmort.reading.cells.sheet import Row, Sheet
-from glmort.reading.cells.source import SheetChoice, choose_sheets, open_source
+from glmort.reading.cells.source import SheetChoice, open_source
+from glmort.reading.layout.choices import position_of
 from glmort.reading.layout.labels import is_margin, is_total, tidy_labels, typed
+from glmort.reading.layout.ledger import Ledger
 from glmort.reading.layout.names import meaning_of, words_in
+from glmort.reading.layout.sheets import shown_or_hidden
+from glmort.reading.layout.stated import Stated
 
 _FIGURES = ("prevalence", "count", "deaths", "population", "index")
 _LABELS = ("age", "width", "year", "sex", "state", "chapter")
@@ -49,7 +54,7 @@ def _role(cell: str) -> str | None:
 
 def _as_header(row: Row, sheet: Sheet, columns: Mapping[str, str]) -> _Header | None:
     given = {name.strip().casefold(): role for role, name in columns.items()}
-    if not set(given) <= {cell.casefold() for cell in row.cells}:
+    if not set(given) <= {cell.casefold() for cell in row.cells} - {""}:
         return None
     names = {}
     for index, cell in enumerate(row.cells):
@@ -77,16 +82,29 @@ def _as_header(row: Row, sheet: Sheet, columns: Mapping[str, str]) -> _Header | 
     return _Header(row, names, scales)
 
 
+def _headings_named(row: Row, columns: Mapping[str, Any]) -> dict[str, str]:
+    """Return ``columns=`` with each letter or position replaced by this row's heading there."""
+    named, folded = {}, {cell.casefold() for cell in row.cells}
+    for role, name in columns.items():
+        at = None if str(name).strip().casefold() in folded else position_of(name)
+        named[role] = row.cells[at] if at is not None and at < len(row.cells) else str(name)
+    return named
+
+
 def _find_table(
-    sheets: list[Sheet], columns: Mapping[str, str]
-) -> tuple[Sheet, _Header, list[Row]]:
+    sheets: list[Sheet], columns: Mapping[str, Any]
+) -> tuple[Sheet, _Header, list[Row], list[str]]:
     tables = []
-    for sheet in sheets:
+
+    def has_table(sheet: Sheet) -> bool:
         rows = list(sheet.rows)
         for position, row in enumerate(rows[:200]):
-            if header := _as_header(row, sheet, columns):
+            if header := _as_header(row, sheet, _headings_named(row, columns)):
                 tables.append((sheet, header, rows[position + 1 :]))
-                break
+                return True
+        return False
+
+    looked_at, hidden = shown_or_hidden(sheets, has_table)
     if not tables:
         named = f", and {listed(columns.values())}" if columns else ""
         raise DataError(
@@ -98,7 +116,9 @@ def _find_table(
             f"{sheets[0].file} has tables on the sheets {listed(each[0].tab for each in tables)}."
             " Choose one with sheet=, or save it as a file of its own."
         )
-    return tables[0]
+    ledger = Ledger()
+    ledger.sheets((sheet for sheet in looked_at if sheet is not tables[0][0]), "they hold no table")
+    return *tables[0], [*ledger.notes(), *hidden]
 
 
 def _data_rows(sheet: Sheet, header: _Header, rows: list[Row], notes: list[str]) -> list[Row]:
@@ -139,17 +159,19 @@ def _data_rows(sheet: Sheet, header: _Header, rows: list[Row], notes: list[str])
 
 
 def _labels(name: str, cells: Array, lines: list[int]) -> pd.Series:
-    texts = tidy_labels(name, pd.Series(cells, lines, dtype=object).map(str))
+    texts = tidy_labels(name, pd.Series(cells, lines, dtype=object)).astype(object)
     if name == "age":
         return texts.mask(texts.str.casefold().isin(MISSING))
     return texts.mask(texts == "") if name == "state" else typed(texts)
 
 
 def read_health(
-    file: FilePath,
+    file: FilePath | pd.DataFrame,
     *,
     sheet: SheetChoice | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    cells: str | None = None,
+    units: str | int | Mapping[str, str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
@@ -157,13 +179,13 @@ def read_health(
 
     Parameters
     ----------
-    file : path
+    file : path or DataFrame
         A text file or workbook with a row for each band of age and each state or chapter.
         Titles, totals and footnotes are left out.
-    sheet, decimal, encoding
+    sheet, cells, units, decimal, encoding
         As in `glmort.read`.
     columns : mapping, optional
-        Names that are not recognised, as ``{"state": "severity"}``. The roles are age, year,
+        Columns by heading, letter or position, as ``{"state": "severity"}``. The roles are age, year,
         state, chapter, prevalence, count, deaths, population and index.
 
     Returns
@@ -177,31 +199,34 @@ def read_health(
     >>> list(read_health(health_example()["files"]["prevalence"]))
     ['year', 'age', 'state', 'prevalence']
     """
-    check_decimal(decimal)
-    if not isinstance(columns, Mapping | None):
-        raise DataError(f'columns is {columns!r}. Give roles and names, as {{"state": "level"}}.')
+    stated = Stated(sheet, columns, decimal, encoding, cells, None, units)
     roles = (*_LABELS, *_FIGURES)
-    pairs = [pair if pair[0] in roles else pair[::-1] for pair in (columns or {}).items()]
+    pairs: list[Any] = [
+        pair if pair[0] in roles else pair[::-1] for pair in (columns or {}).items()
+    ]
     if unknown := [name for role, name in pairs if role not in roles]:
         raise DataError(f"columns= has no role {label(unknown[0])}. Choose from: {listed(roles)}.")
-    with open_source(as_path(file)) as source:
-        sheets = source.sheets(encoding)
-        sheets = sheets if sheet is None else choose_sheets(sheets, [sheet])
-        found, header, rows = _find_table(sheets, {role: str(name) for role, name in pairs})
-    notes = list(found.notes)
+    with open_source(file) as source:
+        found, header, rows, notes = _find_table(stated.sheets(source), dict(pairs))
+    stated.check_units_used(set(header.scales), found.name)
+    header.scales.update(
+        {name: stated.scales[name] for name in header.scales if name in stated.scales}
+    )
     rows = _data_rows(found, header, rows, notes)
     lines, grid = [row.line for row in rows], np.array([row.cells for row in rows], dtype=object)
-    cells = {name: grid[:, index] for index, name in header.names.items()}
-    figures = np.column_stack([cells[name] for name in header.scales])
+    texts = {name: grid[:, index] for index, name in header.names.items()}
+    figures = np.column_stack([texts[name] for name in header.scales])
     values = parse_numbers(figures, found, lines, list(header.scales), decimal)
     frame = pd.DataFrame(
-        {name: _labels(name, column, lines) for name, column in cells.items()}, lines
+        {name: _labels(name, column, lines) for name, column in texts.items()}, lines
     )
     for index, (name, scale) in enumerate(header.scales.items()):
         # A figure with its own % sign has been scaled already.
-        signed = np.array([cell.endswith(("%", "\u2030")) for cell in cells[name]])
+        signed = np.array([is_share(cell) for cell in texts[name]])
         frame[name] = values[:, index] * np.where(signed, 1, scale)
         if scale != 1 and not signed.all():
-            notes.append(f"Multiplied the {name} by {scale:g}, as its heading says.")
+            why = "you asked" if name in stated.scales else "its heading says"
+            notes.append(f"Multiplied the {name} by {scale:g}, as {why}.")
+    notes = list(dict.fromkeys([*found.notes, *notes]))
     frame.attrs = {"file": found.name, "place": f"{found.name}, {found.row_noun}", "notes": notes}
     return frame.rename_axis(found.row_noun)

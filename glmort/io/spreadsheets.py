@@ -46,8 +46,12 @@ def as_xlsx(rows: Sequence[Sequence[Any]]) -> bytes:
     """Return a workbook of one sheet."""
     import xlsxwriter
 
-    if len(rows) > _SHEET_ROWS or max(map(len, rows)) > _SHEET_COLUMNS:
-        raise DataError(f"{len(rows):,} rows do not fit on a worksheet. Write them as CSV.")
+    for count, most, noun in (
+        (len(rows), _SHEET_ROWS, "rows"),
+        (max(map(len, rows)), _SHEET_COLUMNS, "columns"),
+    ):
+        if count > most:
+            raise DataError(f"{count:,} {noun} pass a worksheet's limit of {most:,}. Write CSV.")
     stream = io.BytesIO()
     with xlsxwriter.Workbook(stream, {"in_memory": True}) as book:
         sheet, as_text = book.add_worksheet("glmort"), book.add_format({"num_format": "@"})

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from glmort._ages import age_label
-from glmort._text import label, listed, progress
+from glmort._text import progress
 from glmort.errors import DataError
 from glmort.experience import Experience
-from glmort.io.files import FilePath, check_output, write_atomically
+from glmort.io.files import TABLE_SUFFIXES, FilePath, check_output, write_atomically
 from glmort.io.spreadsheets import as_csv, as_xlsx
 from glmort.io.tables import soa, soa_rows, xtbml
 from glmort.tables import ImprovementScale, LifeTable
 
 _SPREADSHEETS = {".csv": as_csv, ".xlsx": as_xlsx}
-_SUFFIXES = (*_SPREADSHEETS, ".xml")
 
 
 def _labelled(
@@ -115,11 +114,7 @@ def write(result: Any, path: FilePath) -> Path:
     ...     glmort.read_table(write(fit, f"{folder}/rates.xml"))
     <LifeTable: Perks graduation; ages 50 to 99, not closed>
     """
-    suffix = check_output(path, ()).suffix.casefold()
-    if suffix not in _SUFFIXES:
-        raise DataError(
-            f"{label(path)}: the format is not known. End the name with one of {listed(_SUFFIXES)}."
-        )
+    suffix = check_output(path, (), TABLE_SUFFIXES).suffix.casefold()
     if isinstance(result, LifeTable | ImprovementScale):
         return write_atomically(path, _table_content(result, suffix), result._files)
     files: tuple[str, ...] = ()

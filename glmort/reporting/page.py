@@ -8,7 +8,7 @@ from glmort._version import __version__
 from glmort.errors import ModelError
 from glmort.experience.origin import Origin
 from glmort.graduation import Graduation, Graduations
-from glmort.io.files import FilePath, check_output, write_atomically
+from glmort.io.files import PAGE_SUFFIXES, FilePath, check_output, write_atomically
 from glmort.reporting import many_fits, one_fit, studies
 from glmort.reporting.blocks import Section
 from glmort.reporting.rerun import rerun
@@ -72,7 +72,7 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
     'graduation.html'
     """
     origin = _origin(result)
-    check_output(path, origin.files)
+    check_output(path, origin.files, PAGE_SUFFIXES)
     title, sections = _content(result, variance_ratio)
     sections.append(rerun(result, origin, variance_ratio))
     page = (

@@ -188,8 +188,8 @@ class LifeTable:
         Parameters
         ----------
         select : DataFrame
-            q by age at selection, with a column for each year since. Columns are put in the
-            order of the numbers in their names, and a band such as ``1-4`` covers each year.
+            q by age at selection, with a column for each year since, in order. A band such as
+            ``1-4`` covers each of its years.
 
         Returns
         -------

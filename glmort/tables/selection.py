@@ -14,22 +14,19 @@ _DURATIONS = re.compile(r"(\d{1,3})(?: ?(?:-|\u2013|to) ?(\d{1,3}))?\D*$")
 
 
 def _column_of_each_year(columns: pd.Index) -> list[int]:
-    """Return positions in order of duration, which as text would sort as 1, 10, 2."""
-    found = [_DURATIONS.search(label(name)) for name in columns]
-    years = sorted(
-        (year, at)
-        for at, match in enumerate(found)
-        if match
-        for year in range(int(match[1]), int(match[2] or match[1]) + 1)
-    )
-    if not all(found):  # As in q[x], q[x]+1: the order given is all there is.
-        if [at for _, at in years] == sorted(at for _, at in years) and len(years) < len(found):
-            return list(range(len(found)))
-    elif years and (np.diff([year for year, _ in years]) == 1).all():
-        return [at for _, at in years]
-    raise DataError(
-        f"The select rates have the columns {listed(columns)}. Give one for each duration."
-    )
+    """Return each year's column. Sorted as text, durations would come as 1, 10, 2."""
+    years, positions = list[int](), list[int]()
+    for at, name in enumerate(columns):
+        match = _DURATIONS.search(label(name))
+        covered = range(int(match[1]), int(match[2] or match[1]) + 1) if match else []
+        years += covered
+        positions += [at] * max(len(covered), 1)
+    if (np.diff(years) != 1).any():
+        raise DataError(
+            f"The select rates have the columns {listed(columns)}. Give one for each duration, in"
+            " rising order."
+        )
+    return positions
 
 
 def checked(select: Any, ultimate: Rows) -> pd.DataFrame:

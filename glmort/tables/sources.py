@@ -28,7 +28,7 @@ def from_q(q: Any, abridged: bool) -> tuple[Rows, tuple[str, ...]]:
     if 0 < rows < len(values) and values[rows - 1] > _NEARLY_ALL:
         notes.append(f"Took the zeros from age {edges[rows]:g} as padding.")
         edges, values = edges[: rows + 1], values[:rows]
-    if np.isinf(edges[-1]) and values[-1] == 1 and len(values) > 1 and edges[-2] < _FEW_LEFT:
+    if np.isinf(edges[-1]) and values[-1] == 1 and len(values) > 2 and edges[-2] < _FEW_LEFT:
         notes.append(
             f"Left out the open group {edges[-2]:g}+, as a q of 1 does not say how long it lives."
         )

@@ -80,8 +80,10 @@ class Audit:
         )
         if lost > 1 and share > 0.5 and counts["lost deaths"] < share / 2 * counts["deaths"]:
             raise DataError(
-                f"{self.fields.source}: {lost:,} of {counted(counts['survivors'], 'survivor')} would"
-                f" be left out, as {' or '.join(reasons) or 'they leave when they enter'}, while the"
+                f"{self.fields.source}: {lost:,} of {counted(counts['survivors'], 'survivor')}"
+                " would"
+                f" be left out, as {' or '.join(reasons) or 'they leave when they enter'}, while"
+                " the"
                 " deaths are kept. Name the column that says when they leave, as columns="
                 '{"exit": ...}, or for how long they are followed, as {"time": ...} (--column).'
             )
@@ -95,7 +97,8 @@ class Audit:
             ruled_out = _NO_EXIT.search(name.casefold()) or "exit" in fields.stated - {*fields.at}
             if only_stayers and counts[column, "empty"] and not ruled_out:
                 remedy = (
-                    f'If lives leave then, give columns={{"exit": "{name}"}} (--column); if not, name'
+                    f'If lives leave then, give columns={{"exit": "{name}"}} (--column); if not,'
+                    " name"
                     ' the column of exits, or give {"exit": None} (exit=none).'
                 )
                 notes += settle(fault, fields.source, remedy=remedy, stated="exit" in fields.stated)
@@ -139,13 +142,17 @@ class Audit:
             )
         if "id" in fields and (overlap := again & (gap < -1.5 * day)).any():
             notes.append(
-                f"In {counted(int(overlap.sum()), 'record')}, the time overlaps that of another with"
-                f" the same {fields.name('id')} ({row_noun} {listed(spells.index[1:][overlap], 6)}), so those"
-                f" lives and {counted(int((overlap & died[1:] & died[:-1]).sum()), 'death')} count twice."
+                f"In {counted(int(overlap.sum()), 'record')}, the time overlaps that of another"
+                " with"
+                f" the same {fields.name('id')} ({row_noun}"
+                f" {listed(spells.index[1:][overlap], 6)}), so those"
+                f" lives and {counted(int((overlap & died[1:] & died[:-1]).sum()), 'death')} count"
+                " twice."
             )
         elif "id" in fields and again.any():
             notes.append(
-                f"{fields.name('id')} repeats in {counted(int(again.sum()), 'record')}, each a later spell."
+                f"{fields.name('id')} repeats in {counted(int(again.sum()), 'record')}, each a"
+                " later spell."
             )
         return notes
 
@@ -153,7 +160,8 @@ class Audit:
         """Refuse a reading that the records contradict, and return notes on the rest."""
         self._check_survivors(reasons)
         notes = [
-            f"Took {counted(count, 'placeholder')} in {label(name)}, such as 1900-01-01 or 9999-12-31,"
+            f"Took {counted(count, 'placeholder')} in {label(name)}, such as 1900-01-01 or"
+            " 9999-12-31,"
             " as no date."
             for name, count in self.study.clock.placeholders.items()
             if count

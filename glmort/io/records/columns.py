@@ -112,7 +112,8 @@ class Fields:
             key = "died" if of == "death" else of
             raise DataError(
                 f"{self.source}: {listed(self.names[i] for i in found)} could each be the field"
-                f' {key}. Choose with columns={{"{key}": "{label(self.names[found[0]])}"}} (--column).'
+                f' {key}. Choose with columns={{"{key}": "{label(self.names[found[0]])}"}}'
+                " (--column)."
             )
         self.at[of] = found[0]
 

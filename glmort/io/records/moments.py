@@ -111,7 +111,8 @@ class Clock:
             )
             if not any(map(is_date, cells)) and (cell := next(filled, None)):
                 raise DataError(
-                    f"{place(cell)}: {label(self.fields.names[column])} is '{label(cell)}', and holds"
+                    f"{place(cell)}: {label(self.fields.names[column])} is '{label(cell)}', and"
+                    " holds"
                     " no dates. Write them like 2001-12-31; in a spreadsheet, format them as dates."
                 )
         days = dict(
@@ -144,7 +145,8 @@ class Clock:
             in_years = (time[known] % 1).any() and died.sum() + 3 > expected / 4
             if not (named or possible == ["days"] or ("years" in possible and in_years)):
                 raise DataError(
-                    f"{self.fields.source}: {name} could be in {' or '.join(possible or UNITS)}. Say"
+                    f"{self.fields.source}: {name} could be in {' or '.join(possible or UNITS)}."
+                    " Say"
                     " which, with time_unit= (--time-unit)."
                 )
             self.time_unit = (named or possible)[0]
@@ -171,7 +173,8 @@ class Clock:
         apart = "issue" in fields and fields.at["issue"] != fields.at["entry"]
         if apart and said not in ("entry", "issue") and "age" not in fields.stated:
             raise DataError(
-                f"{fields.source}: {fields.name('age')} could be at issue or at entry. Call it issue"
+                f"{fields.source}: {fields.name('age')} could be at issue or at entry. Call it"
+                " issue"
                 f' age, or give columns={{"age": "{fields.name("age")}"}} (--column) for entry.'
             )
         at_issue = "issue" in fields and (said == "issue" or not apart)
@@ -185,7 +188,7 @@ class Clock:
         starts = [
             at[of] for of in ("birth", "entry", "issue") if of in at and fields.kind(of) != "year"
         ]
-        days = self.days(chunk, [*starts, *endings, *[death] * (death is not None)])
+        days = self.days(chunk, [*starts, *endings, *([] if death is None else [death])])
         faults = {
             f"{label(fields.names[c])} is not a date": day == INVALID for c, day in days.items()
         }

@@ -69,7 +69,8 @@ class Statuses:
             if unclear and self._strict:
                 at = folded.index(unclear) if unclear in folded else 0
                 raise DataError(
-                    f"{chunk.place(int((codes == at).argmax()))}: {self.name} is '{label(cells[at])}'."
+                    f"{chunk.place(int((codes == at).argmax()))}: {self.name} is"
+                    f" '{label(cells[at])}'."
                     f" Say which of {listed(dict.fromkeys([*self.met, *cells]))} mean death, with"
                     " died= (--died)."
                 )

@@ -104,7 +104,8 @@ def _agreement_notes(part: Part, rows: pd.DataFrame, measure: str) -> list[str]:
     notes = settle(
         disagreement(rows["age"].to_numpy(), rows["width"].to_numpy(), columns),
         piece.sheet.name,
-        remedy=f'Say which to read, as columns={{"{measure}": "{label(part.heading)}"}} (--column).',
+        remedy=f'Say which to read, as columns={{"{measure}": "{label(part.heading)}"}}'
+        " (--column).",
         stated=piece.meanings[measure].rank == STATED,
     )
     beside = listed(piece.headings[name] for name in others)

@@ -77,12 +77,14 @@ class _Search:
         why = "".join(f" {note}" for note in self.ledger.notes())
         if self.request.purpose == "scales":
             return DataError(
-                f"{source}: there is no scale, with ages beside improvements or calendar years.{why}"
+                f"{source}: there is no scale, with ages beside improvements or calendar"
+                f" years.{why}"
                 ' Name its column with columns={"improvement": ...} (--column).'
             )
         return DataError(
             f"{source}: there is no life table, with ages and qx, mx or lx; the columns are"
-            f' {listed(dict.fromkeys(self.seen))}.{why} Name one with columns={{"q": ...}} (--column'
+            f' {listed(dict.fromkeys(self.seen))}.{why} Name one with columns={{"q": ...}}'
+            " (--column"
             " q=...), and give any units= (--units). Deaths and exposures open with glmort.read,"
             ' and a scale with table="improvement".'
         )
@@ -90,12 +92,13 @@ class _Search:
 
 def _told_apart(offers: list[Offer]) -> list[Offer]:
     """Add its headings to the name of each table that shares its name and labels."""
-    counts = Counter((offer.name, str(offer.labels)) for offer in offers)
+    keys = [(*sorted(offer.name.split(", ")), offer.labels.get("sheet")) for offer in offers]
+    counts = Counter(keys)
     return [
         replace(offer, name=f"{offer.name} ({' '.join(offer.words.split())[:80]})")
-        if counts[offer.name, str(offer.labels)] > 1 and offer.words.strip()
+        if counts[key] > 1 and offer.words.strip()
         else offer
-        for offer in offers
+        for offer, key in zip(offers, keys, strict=True)
     ]
 
 

@@ -124,12 +124,15 @@ def _choices(found: dict[int, Offer]) -> str:
     varying = {
         name: values.dropna().unique() for name, values in held.items() if values.nunique() > 1
     }
-    if varying and not held.duplicated().any() and held[list(varying)].notna().all(axis=None):
+    if varying and not held.duplicated().any():
         options = " and ".join(
             f"{label(name)}= ({listed(values, 8)})" for name, values in varying.items()
         )
         flags = "--where and --sheet" if "sheet" in varying else "--where"
-        return f"Choose with {options}; on the command line, {flags}."
+        numbers = (
+            "" if held[list(varying)].notna().all(axis=None) else ", or table= from list_tables"
+        )
+        return f"Choose with {options}{numbers}; on the command line, {flags}."
     names = listed(
         (f"{number} ({offer.name}, ages {offer.ages})" for number, offer in found.items()), 8
     )

@@ -9,7 +9,7 @@ from glmort._text import assignments, label
 from glmort.errors import DataError
 from glmort.io.tables.offer import Offer, refused
 from glmort.io.tables.parts import Part, labels_from_titles, parts_of
-from glmort.reading.checks.kinds import like_improvements, like_probabilities, like_running_totals
+from glmort.reading.checks.kinds import like_probabilities, like_running_totals
 from glmort.reading.checks.verdict import doubt
 from glmort.reading.counts.bands import bands_of
 from glmort.reading.layout.ledger import Ledger
@@ -71,7 +71,7 @@ def _scale(part: Part, name: str, request: Request) -> ImprovementScale:
             "The figures are headed as percentages, but are all below 0.1. If 0.01 means 1%, give"
             ' units=1 (--units); if not, units="percent".'
         )
-    if not (stated or like_improvements(rows[measure].to_numpy()) or largest < 0.5):
+    if not (stated or (largest < 1 and rows[measure].abs().median() < 0.3)):
         raise DataError(
             f"Figures up to {largest:g} are too large for yearly improvements. If they are"
             ' percentages, give units="percent" (--units); a factor such as 0.99 must become 0.01.'

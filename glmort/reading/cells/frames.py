@@ -81,7 +81,7 @@ def frame_sheet(frame: pd.DataFrame, name: str) -> Sheet:
     def rows() -> Iterator[Row]:
         for level in range(levels):
             yield Row(
-                min(lines[:1] + [0]) - levels + level, [as_cell(str(n[level])) for n in names]
+                min([*lines[:1], 0]) - levels + level, [as_cell(str(n[level])) for n in names]
             )
         for first in range(0, len(frame), LONG_FRAME_ROWS):
             part = slice(first, first + LONG_FRAME_ROWS)

@@ -117,7 +117,8 @@ def parse_numbers(cells: Array, sheet: Sheet, lines: Any, names: Any, decimal: s
         if Repeated in kinds:
             row, column = divmod(kinds.index(Repeated), cells.shape[1])
             raise DataError(
-                f"{sheet.place(lines[row])}: in column {label(names[row, column])}, the cell is merged "
+                f"{sheet.place(lines[row])}: in column {label(names[row, column])}, the cell is"
+                " merged "
                 f"with the {cells[row, column]} above it. Unmerge them, and give each row its own "
                 "figure or join the rows into one."
             )

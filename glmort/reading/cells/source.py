@@ -47,7 +47,7 @@ class Source:
     def checksum(self) -> str:
         """Return the SHA-256 of the file as it is saved. Call this before reading its sheets."""
         self._on_disk.seek(0)
-        return hashlib.file_digest(self._on_disk, "sha256").hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(self._on_disk, "sha256").hexdigest()  # type: ignore[call-overload]
 
     def stored_frame(self) -> pd.DataFrame | None:
         """Return the table in a Parquet or Stata file, with its rows counted from 1."""

@@ -47,7 +47,7 @@ class Counts:
         power = np.log10(implied / died)
         if abs(power) < 0.1 or (round(power) in (2, 3, 4, 5) and abs(power - round(power)) < 0.05):
             return []  # A rate per 1,000 need not say so, where it is not used.
-        fault = f"{label(name)} and the exposure give {implied:,.0f} deaths, where there are {died:,.0f}"
+        fault = f"{label(name)} and the exposure give {implied:,.0f} deaths, not {died:,.0f}"
         if abs(power) > 0.5:
             return settle(fault, self.source, remedy=_REMEDY, stated=self.stated)
         # A q beside the counts is often a standard table's.
@@ -62,7 +62,7 @@ class Counts:
             if sure or self.stated:
                 return settle(fault, self.source, remedy=_REMEDY, stated=self.stated)
             return doubt(self.source, f"{fault}. Check the units")
-        fault = all_causes and inhuman_counts(middle, self.deaths, self.exposure, "low")
+        fault = inhuman_counts(middle, self.deaths, self.exposure, "low") if all_causes else None
         return doubt(self.source, f"{fault} from all causes. Check the units") if fault else []
 
     def settle_lives_at_start(self) -> list[str]:
@@ -82,14 +82,13 @@ class Counts:
             notes.append(SUMMED_OVER_BANDS)
         return notes
 
-    def future_notes(self, columns: Mapping[str, Any]) -> list[str]:
-        """Find deaths in years that have not begun."""
+    def in_the_future(self, columns: Mapping[str, Any]) -> str | None:
+        """Find exposure in years that have not begun."""
         years = np.asarray(columns["year"]) if "year" in columns else np.empty(0, dtype=object)
         if years.dtype.kind not in "iuf":
-            return []
-        later = (years > datetime.date.today().year) & (years < 2200) & (self.exposure > 0)
-        fault = later.any() and f"there is exposure in the future, up to {years[later].max():g}"
-        return doubt(self.source, fault) if fault else []
+            return None
+        later = years[(years > datetime.date.today().year) & (years < 2200) & (self.exposure > 0)]
+        return f"there is exposure in the future, up to {later.max():g}" if later.size else None
 
 
 SUMMED_OVER_BANDS = (

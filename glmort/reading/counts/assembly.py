@@ -12,6 +12,7 @@ from glmort._text import counted, label, listed
 from glmort.errors import DataError
 from glmort.reading.cells.source import Source, open_source
 from glmort.reading.checks.counts import Counts
+from glmort.reading.checks.verdict import doubt
 from glmort.reading.counts.bands import bands_of
 from glmort.reading.counts.exposures import counts_people, time_lived
 from glmort.reading.counts.finding import pieces_in
@@ -106,8 +107,8 @@ def _checked(
         piece.notes += counts.settle_lives_at_start()
         piece.notes += counts.size_notes(not any(map(names_causes, piece.texts)))
         frame["exposure"] = counts.exposure
-    if not np.isnan(counts.deaths).all():
-        piece.notes += counts.future_notes(frame)
+    if not np.isnan(counts.deaths).all() and (fault := counts.in_the_future(frame)):
+        piece.notes += doubt(source, fault)
     return counts.kind
 
 

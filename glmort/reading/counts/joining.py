@@ -39,9 +39,8 @@ def _aligned(first: Piece, second: Piece) -> Piece:
     for name in set(first.texts) & set(second.texts):
         held = first.frame[name].unique()
         spelling = {value.casefold(): value for value in held} | {value: value for value in held}
-        frame[name] = respelled(
-            frame[name], lambda v, known=spelling: known.get(v, known.get(v.casefold(), v))
-        ).array
+        own = {v: spelling.get(v, spelling.get(v.casefold(), v)) for v in frame[name].unique()}
+        frame[name] = respelled(frame[name], own.__getitem__).array
     return second
 
 

@@ -127,7 +127,7 @@ def _all_causes(piece: Piece, request: Request) -> None:
             continue
         if set(piece.measures) == {"deaths", "exposure"}:
             sums = frame["deaths"].groupby(total).sum()
-            if np.isclose(*sums, rtol=0.005):
+            if np.isclose(sums[False], sums[True], rtol=0.005):
                 continue
         how = f'columns={{"cause": "{label(name)}"}} keeps them'
         _leave_out(piece, ~total, f"for single causes, which the total of all includes; {how}")

@@ -103,7 +103,7 @@ def _best_of_each(plan: Plan, exposure: str | None) -> None:
                 raise plan.choice_between(
                     best, others[0], "q" if best.role == "value" else best.role
                 )
-            plan.leave_out([best, *others], "they have one heading between them")
+            plan.leave_out([best, *others], "they share a heading")
         else:
             plan.leave_out(others, "another column gives the same measure")
 

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ class Grid:
     def _parsed(
         self, names: dict[int, str], loose: Sequence[int], decimal: str | None
     ) -> dict[int, tuple[Array, Array]]:
-        found, written = {}, {}
+        found, written = {}, dict[int, tuple[Array, Array, Any]]()
         for index in names:
             column = self._columns[index]
             if self._is_numeric(index):

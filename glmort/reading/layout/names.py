@@ -29,7 +29,8 @@ _NAMES = {
     ),
     "width": ("width",),
     "year": (
-        "year calendaryear yearofdeath yr jahr kalenderjahr annee ano anno jaar vuosi rok 연도 시점",
+        "year calendaryear yearofdeath yr jahr kalenderjahr annee ano anno jaar vuosi rok 연도"
+        " 시점",
         "time timeperiod ar refdate periodo",
     ),
     "cohort": (

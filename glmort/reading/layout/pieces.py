@@ -202,8 +202,9 @@ def _name_the_values(plan: Plan, hints: Hints, request: Request) -> None:
         said = None if said and (vague or said.role == "rate") else said
         if role := request.choices.role_of("value"):
             said = Meaning(role, STATED)
-    for column in unnamed if said else []:
-        column.become(said.role, rank=said.rank, convention=said.convention)
+    if said:
+        for column in unnamed:
+            column.become(said.role, rank=said.rank, convention=said.convention)
 
 
 def _block_pieces(layout: Layout, block: Block, hints: Hints, request: Request) -> list[Piece]:
@@ -226,7 +227,7 @@ def _block_pieces(layout: Layout, block: Block, hints: Hints, request: Request) 
     for column in plan.figures:
         apart = column.keys.pop("panel", None) if of_counts else column.role == "value"
         parts.setdefault(apart, []).append(column)
-    pieces = []
+    pieces: list[Piece] = []
     for columns in parts.values():
         checks = plan.checks * any(column.role != "value" for column in columns)
         first = {column.role: column for column in reversed([*columns, *checks])}

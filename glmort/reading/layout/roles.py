@@ -12,8 +12,6 @@ from glmort.reading.layout.names import (
     POSSIBLE,
     RATES,
     Meaning,
-    qualities,
-    words_in,
 )
 
 _SELECT = re.compile(r"([ql])(?:\[x(?:-(\d+))?\]|(x))(?:\+(\d+))?")
@@ -33,30 +31,37 @@ def _symbol(column: Column) -> str:
     return found[1] if found else ""
 
 
+def _beside_survivors(columns: list[Column], grid: Grid, exposed: bool) -> None:
+    symbols = {column.index: _symbol(column) or column.name for column in columns}
+    written = set(symbols.values())
+    # In a table of commutation functions, N(x) and M(x) are sums of D(x) and the like.
+    sums = any(symbols[c.index] == "M" and _largest(grid, c) > 10 for c in columns)
+    real = {"D", "E"} if written >= {"D", "E", "l"} else set()
+    unwanted = {"N", "A", "n", *("M", "D", "a") * sums, *("D",) * ("d" in written)}
+    for column in (column for column in columns if symbols[column.index] not in real):
+        symbol = symbols[column.index]
+        if symbol == "L" and "l" in written:
+            column.become("L")
+        elif symbol in unwanted:
+            column.become("derived")
+        elif symbol.casefold() in ("d", "e"):
+            column.become(symbol.casefold())
+    if not exposed and not any(column.role == "exposure" for column in columns):
+        for column in (column for column in columns if column.role == "deaths"):
+            column.become("d")
+
+
 def _life_table(columns: list[Column], grid: Grid) -> None:
     """See that a life table's d, e, L and commutation columns are no deaths and exposures."""
-    guessed = [column for column in columns if not column.is_stated]
-    roles, symbols = {c.role for c in columns}, {_symbol(column) for column in guessed}
+    guessed, roles = [c for c in columns if not c.is_stated], {c.role for c in columns}
     if "l" in roles:
-        # In a table of commutation functions, N(x) and M(x) are sums of D(x) and the like.
-        sums = any(_symbol(c) == "M" and _largest(grid, c) > 10 for c in guessed)
-        counts = symbols >= {"D", "E"} and "L" not in symbols - {"l"} or symbols >= {"D", "E", "l"}
-        counts = counts and not all(column.name.isupper() for column in guessed)
-        for column in guessed:
-            symbol = _symbol(column) or "".join(words_in(column.name))
-            if symbol == "L" and "l" in symbols:
-                column.become("L")
-            elif symbol in ("N", "A", "n") or (sums and symbol in ("M", "D", "a")):
-                column.become("derived")
-            elif symbol == "D" and "d" in symbols and not counts:
-                column.become("derived")
-            elif symbol.casefold() in ("d", "e") and not (counts and symbol.isupper()):
-                column.become(symbol.casefold())
+        _beside_survivors(guessed, grid, any(c.is_stated and c.role == "exposure" for c in columns))
     elif not roles.isdisjoint(RATES):
         # Beside rates alone, an ex that is never large is the expectation of life.
+        has_exposure = any(_symbol(column) == "E" for column in columns)
         for column in guessed:
             small = _symbol(column) == "e" and _largest(grid, column) < 100
-            if small and ("E" in symbols or "deaths" not in roles):
+            if small and (has_exposure or "deaths" not in roles):
                 column.become("e")
 
 
@@ -115,13 +120,12 @@ def for_tables(columns: list[Column], grid: Grid, ages: int, scales_first: bool)
     by_sex = any(column.role == "value" and column.meaning.sex for column in columns)
     by_year = any(column.role == "value" and column.meaning.year for column in columns)
     for column in (column for column in columns if not column.is_stated):
-        if column.meaning.rank == POSSIBLE and (named or column.role != "value"):
+        of_a_sex = column.meaning.sex and named.isdisjoint(COUNTS)
+        unknown = not column.role and column.name.casefold() not in ("", "id")
+        if (named and not of_a_sex) if column.role == "value" else column.meaning.rank == POSSIBLE:
             column.meaning = Meaning()
-        elif column.role == "value" and named and (named & set(COUNTS) or not column.meaning.sex):
-            column.meaning = Meaning()
-        elif by_sex and not column.role and is_margin(column.name):
+        elif unknown and by_sex and is_margin(column.name):
             column.meaning = Meaning("value", sex=UNISEX)
-        elif not (column.role or named or by_year or _tells_rows_apart(column, grid, ages)):
-            if column.name and qualities(column.name)[2].casefold() != "id":
-                column.become("value")
-                column.vague = True
+        elif unknown and not (named or by_year or _tells_rows_apart(column, grid, ages)):
+            column.become("value")
+            column.vague = True
