@@ -10,6 +10,7 @@ from glmort._text import label
 from glmort._types import Array
 from glmort.errors import DataError
 from glmort.experience.origin import Origin
+from glmort.reading.cells.categories import coded
 
 REQUIRED = ("age", "deaths", "exposure")
 STANDARD = (*REQUIRED, "width")
@@ -54,8 +55,8 @@ def _ages(
     if _is_numeric(written):
         age, width = _numbers("age", written, origin), np.ones(len(written))
     else:
-        codes, labels = pd.factorize(written, use_na_sentinel=False)
-        age, width = parse_ages(labels)[:, codes]
+        codes, labels = coded(written)
+        age, width = (each[codes] for each in parse_ages(labels))
     if (bad := np.flatnonzero(~((age >= 0) & (age <= OLDEST) & (width > 0)))).size:
         given = written.iloc[bad[0]]
         found = "missing" if pd.isna(given) else f"'{label(given)}'"

@@ -185,8 +185,8 @@ def read_health(
     sheet, cells, units, decimal, encoding
         As in `glmort.read`.
     columns : mapping, optional
-        Columns by heading, letter or position, as ``{"state": "severity"}``. The roles are age, year,
-        state, chapter, prevalence, count, deaths, population and index.
+        Columns by heading, letter or position, as ``{"state": "severity"}``. The roles are
+        age, year, state, chapter, prevalence, count, deaths, population and index.
 
     Returns
     -------

@@ -14,7 +14,6 @@ from glmort.io.records.chunks import Chunk
 from glmort.io.records.statuses import DEATH_WORDS
 from glmort.io.records.study import Observed, Study
 from glmort.reading.cells.dates import Dates
-from glmort.reading.cells.numbers import is_missing
 from glmort.reading.checks.verdict import settle
 from glmort.reading.layout.ledger import Ledger
 
@@ -51,9 +50,8 @@ class Audit:
     def _keep_spells(self, chunk: Chunk, seen: Observed, used: Array) -> None:
         """Keep each member's spells; with no id, those that end in death, by date of birth."""
         if "id" in self.fields:
-            codes, cells = chunk.distinct(self.fields.at["id"])
-            who = pd.util.hash_array(np.array(cells, dtype=object), categorize=False)[codes]
-            used = used & ~np.fromiter(map(is_missing, cells), bool)[codes]
+            who, known = chunk.identities(self.fields.at["id"])
+            used = used & known
         else:
             who, used = seen.birth, used & seen.died & self.fields.dated
         spells = {"who": who, "start": seen.start, "stop": seen.stop, "died": seen.died}

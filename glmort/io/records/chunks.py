@@ -16,7 +16,7 @@ from glmort.io.records.packed import Batch, Cells, Distinct, pack_rows, pack_tex
 from glmort.io.records.sifting import records_in
 from glmort.reading.cells.dates import is_date
 from glmort.reading.cells.frames import with_index_as_columns
-from glmort.reading.cells.numbers import is_figure
+from glmort.reading.cells.numbers import GAPS, is_figure
 from glmort.reading.cells.sheet import Row, Sheet, column_letters, without_margin
 from glmort.reading.cells.source import Source, open_source
 from glmort.reading.cells.text_rows import TextRows
@@ -45,6 +45,11 @@ class Chunk:
         """Return a code for each record, and the cell that each code stands for."""
         return self.cells.column(column)
 
+    def identities(self, column: int) -> tuple[Array, Array]:
+        """Return a number for each record that stands for its cell, and whether it has one."""
+        hashes = self.cells[:, column].hashes()
+        return hashes, ~np.isin(hashes, pack_rows([Row(0, GAPS)]).cells.hashes())
+
     def chosen(self, records: Array) -> pd.DataFrame:
         """Return the records that a mask picks, indexed by line."""
         cells = np.array(self.cells[records].texts(), dtype=object)
@@ -68,6 +73,12 @@ class FrameChunk(Chunk):
             cells = map(as_cell, np.where(pd.isna(values), "", values.to_numpy(object)).tolist())
             self._columns[column] = Distinct(codes, list(cells))
         return self._columns[column]
+
+    def identities(self, column: int) -> tuple[Array, Array]:
+        """Return a number for each record that stands for its cell, and whether it has one."""
+        values = self.cells.iloc[:, column]
+        known = values.notna() & ~values.isin(GAPS)
+        return pd.util.hash_pandas_object(values, index=False).to_numpy(), known.to_numpy()
 
     def chosen(self, records: Array) -> pd.DataFrame:
         """Return the records that a mask picks, with their index."""

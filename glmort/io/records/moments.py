@@ -14,7 +14,7 @@ from glmort.errors import DataError
 from glmort.experience.lives import DAYS_IN_YEAR, CalendarYears
 from glmort.io.records.chunks import Chunk
 from glmort.io.records.columns import Fields
-from glmort.io.records.packed import first_of_each
+from glmort.reading.cells.categories import first_of_each
 from glmort.reading.cells.dates import INVALID, Dates, is_date
 from glmort.reading.cells.numbers import is_missing, parse_numbers
 from glmort.reading.checks.rates import typical

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmort._types import Array
+from glmort.reading.cells.categories import first_of_each
 from glmort.reading.cells.sheet import Row, Stored
 from glmort.reading.cells.text_rows import JOINT
 
@@ -24,11 +25,6 @@ class Distinct(NamedTuple):
 
     codes: Array
     cells: list[str]
-
-
-def first_of_each(codes: Array) -> Array:
-    """Return where each code first appears."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def _codes(data: bytes, starts: Array, sizes: Array) -> Array:
@@ -100,6 +96,17 @@ class Cells:
             return Distinct(codes, cells)
         merged, unlike = pd.factorize(np.array(cells, dtype=object))
         return Distinct(merged[codes], unlike.tolist())
+
+    def hashes(self) -> Array:
+        """Return a number for each cell of one column, the same for equal cells in any chunk."""
+        words = np.ndarray(len(self.data) - _WORD + 1, "<u8", self.data, strides=(1,))
+        hashes = np.zeros(len(self), np.uint64)
+        for done in range(0, self.sizes.max(initial=0), _WORD):
+            longer = np.flatnonzero(self.sizes > done)
+            word = words[self.starts[longer] + done]
+            word &= _FIRST_BYTES[np.minimum(self.sizes[longer] - done, _WORD)]
+            hashes[longer] = pd.util.hash_array(hashes[longer] ^ word)
+        return hashes
 
     def column(self, index: int) -> Distinct:
         """Return the different cells of a column of rows."""

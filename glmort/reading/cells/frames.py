@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmort._text import label
 from glmort.errors import DataError
+from glmort.reading.cells.categories import as_column
 from glmort.reading.cells.sheet import MOST_CELLS, Bulk, Row, Sheet
 from glmort.reading.cells.workbook import as_cell
 
@@ -87,7 +88,7 @@ def frame_sheet(frame: pd.DataFrame, name: str) -> Sheet:
             part = slice(first, first + LONG_FRAME_ROWS)
             yield from _rows(frame.iloc[part], lines[part])
 
-    def bulk(sample: list[Row], _: str | None) -> Bulk:
+    def bulk(sample: list[Row], *_: object) -> Bulk:
         body = pd.DataFrame({at: as_column(column) for at, (_, column) in enumerate(frame.items())})
         return Bulk(body.set_axis(lines).loc[sample[0].line :], [], rows_at)
 
@@ -100,18 +101,3 @@ def _rows(frame: pd.DataFrame, lines: list[int]) -> Iterator[Row]:
     for line, row in zip(lines, values, strict=True):
         if any(cells := [as_cell(value) for value in row]):
             yield Row(line, cells)
-
-
-def as_categories(values: pd.Series | np.ndarray) -> pd.Categorical:
-    """Return any values as text, each different one held once."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    cells = ["" if pd.isna(value) else as_cell(value) for value in distinct.tolist()]
-    merged, unlike = pd.factorize(np.array(cells, dtype=object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(unlike, dtype=object))
-
-
-def as_column(values: pd.Series) -> np.ndarray | pd.Categorical:
-    """Return a column as `Bulk` holds it."""
-    if values.dtype.kind in "iuf":
-        return values.to_numpy(dtype=float, na_value=np.nan)
-    return as_categories(values)

@@ -20,6 +20,8 @@ MISSING = frozenset(
         *("suppressed", "[x]", "[z]", "[c]", "unreliable", ": c", ": u", ": z"),
     ]
 )
+#: The same as they are written, for matching without changing case.
+GAPS = sorted({spelling for word in MISSING for spelling in (word, word.upper(), word.title())})
 _SHARES = {"%": 100, "\u2030": 1000}
 # A footnote's mark, or Eurostat's flags, such as p for a provisional figure.
 _FOOTNOTE = r"\s?[*\u2020\u2021]{1,3}|\s?\([a-z]\)|\s?\[[a-z]\]|\s[bdeprsu]{1,3}"

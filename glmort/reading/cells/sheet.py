@@ -92,8 +92,9 @@ class Sheet:
     hidden: bool = False
     #: The merged cells, which are known once the first row has been read.
     merged: list[Span] = field(default_factory=list)
-    #: For a long table: given its first rows of data and any decimal mark, tries to read them all.
-    bulk: Callable[[list[Row], str | None], Bulk | None] | None = None
+    #: For a long table: tries to read all its rows, given the first, the columns that are named
+    #: as figures, and any decimal mark.
+    bulk: Callable[[list[Row], list[int], str | None], Bulk | None] | None = None
 
     @property
     def name(self) -> str:

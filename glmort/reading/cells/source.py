@@ -42,7 +42,9 @@ class Source:
 
     def content(self) -> bytes:
         """Return all its bytes."""
-        return limited(self._rewound(), io.BytesIO(), self.name, MOST_BYTES).getvalue()
+        if self._stream.seek(0, io.SEEK_END) > MOST_BYTES:
+            raise too_large(self.name, MOST_BYTES)
+        return self._rewound().read()
 
     def checksum(self) -> str:
         """Return the SHA-256 of the file as it is saved. Call this before reading its sheets."""
@@ -76,11 +78,11 @@ class Source:
         lines = text_lines(self._rewound(), self.name, encoding, notes)
         sheet = split_lines(lines, self.name, notes)
 
-        def bulk(sample: list[Row], decimal: str | None) -> Bulk | None:
+        def bulk(sample: list[Row], named: list[int], decimal: str | None) -> Bulk | None:
             position = self._stream.tell()  # The rows may yet be read one at a time, from here.
             content = self._plain_text(encoding, notes)
             self._stream.seek(position)
-            return long_text.read_bulk(content, sheet, sample, decimal)
+            return long_text.read_bulk(content, sheet, sample, named, decimal)
 
         long = size >= long_text.LONG_TEXT_BYTES and str(sheet.separator).strip(" ")
         return [replace(sheet, bulk=bulk) if long else sheet]

@@ -13,6 +13,7 @@ from glmort.reading.checks.kinds import like_lives_at_start
 from glmort.reading.checks.rates import ENOUGH_AGES, inhuman_counts
 from glmort.reading.checks.verdict import doubt, settle
 
+_ENOUGH_ROWS = 100_000
 _REMEDY = (
     'Check which column is which, and give any unit, as units="thousands" (--units). If they are'
     " right, name them with columns= (--column)."
@@ -35,6 +36,11 @@ class Counts:
     #: Whether the exposure's own name says that it is exposure.
     named: bool = True
 
+    @property
+    def _some(self) -> slice:
+        """Enough of the rows to judge their size by."""
+        return slice(None, None, len(self.age) // _ENOUGH_ROWS | 1)
+
     def rate_notes(self, name: str, rates: Array, role: str) -> list[str]:
         """Hold a column of rates against deaths over exposure."""
         yearly = (
@@ -55,19 +61,22 @@ class Counts:
 
     def size_notes(self, all_causes: bool) -> list[str]:
         """Hold the deaths against the most and the fewest that people have."""
-        middle = self.age + np.minimum(self.width - 1, 10) / 2
-        if fault := inhuman_counts(middle, self.deaths, self.exposure, "high"):
+        some = self._some
+        middle = self.age[some] + np.minimum(self.width[some] - 1, 10) / 2
+        figures = middle, self.deaths[some], self.exposure[some]
+        if fault := inhuman_counts(*figures, "high"):
             impossible = np.nansum(self.deaths) > np.nansum(self.exposure)
             sure = (impossible or not self.named) and len(np.unique(self.age)) >= ENOUGH_AGES
             if sure or self.stated:
                 return settle(fault, self.source, remedy=_REMEDY, stated=self.stated)
             return doubt(self.source, f"{fault}. Check the units")
-        fault = inhuman_counts(middle, self.deaths, self.exposure, "low") if all_causes else None
+        fault = inhuman_counts(*figures, "low") if all_causes else None
         return doubt(self.source, f"{fault} from all causes. Check the units") if fault else []
 
     def settle_lives_at_start(self) -> list[str]:
         """Take a closed cohort's survivors as initial exposure, adding up the years of a band."""
-        if not like_lives_at_start(self.age, self.width, self.deaths, self.exposure):
+        rows = (self.age, self.width, self.deaths, self.exposure)
+        if not like_lives_at_start(*(column[:_ENOUGH_ROWS] for column in rows)):
             return []
         banded = (self.width > 1) & np.isfinite(self.width)
         found = "the exposure less the deaths is the next age's, so it counts lives at the start"
@@ -86,6 +95,8 @@ class Counts:
         """Find exposure in years that have not begun."""
         years = np.asarray(columns["year"]) if "year" in columns else np.empty(0, dtype=object)
         if years.dtype.kind not in "iuf":
+            return None
+        if not (years > datetime.date.today().year).any():
             return None
         later = years[(years > datetime.date.today().year) & (years < 2200) & (self.exposure > 0)]
         return f"there is exposure in the future, up to {later.max():g}" if later.size else None

@@ -136,7 +136,7 @@ def assembled(
     frame, kind = completed(piece, kind, source, request, half_allowed)
     for name in (name for name in piece.labels if name != "age"):
         frame[name] = typed(frame[name]).array
-        if gaps := int(frame[name].isna().sum()):
+        if frame[name].dtype.kind != "i" and (gaps := int(frame[name].isna().sum())):
             piece.notes.append(f"{label(name)} is missing in {counted(gaps, 'row')}.")
     if "deaths" in frame:
         kind = _checked(piece, frame, kind, source, request)

@@ -7,6 +7,7 @@ from glmort._ages import age_label, is_rest, parse_ages
 from glmort._text import counted, label
 from glmort._types import Array
 from glmort.errors import DataError
+from glmort.reading.cells.categories import coded
 from glmort.reading.cells.numbers import parse_numbers
 from glmort.reading.layout.pieces import Piece
 
@@ -25,7 +26,7 @@ def implied_widths(age: Array, width: Array, banded: bool) -> tuple[Array, list[
 
 def bands_of(ages: pd.Series) -> tuple[Array, Array]:
     """Return each row's first age and width."""
-    codes, labels = pd.factorize(ages)
+    codes, labels = coded(ages)
     age, width = parse_ages(labels)
     return age[codes], width[codes]
 
@@ -65,7 +66,7 @@ def _open_after_the_last(piece: Piece, age: Array, width: Array) -> Array:
 
 def standard_ages(piece: Piece, decimal: str | None, *, imply: bool = True) -> None:
     """Write every age one way; if `imply`, with the bands that the first ages imply."""
-    codes, labels = pd.factorize(piece.frame["age"])
+    codes, labels = coded(piece.frame["age"])
     age, width = parse_ages(labels)
     if imply and "width" not in piece.frame:
         width, notes = implied_widths(age, width, piece.meanings["age"].banded)

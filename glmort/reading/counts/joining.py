@@ -7,8 +7,9 @@ import pandas as pd
 from glmort._ages import parse_age
 from glmort._text import assignments, counted, label, listed
 from glmort.errors import DataError
+from glmort.reading.cells.categories import respelled
 from glmort.reading.counts.bands import common_edges, summed_into
-from glmort.reading.layout.labels import holds_numbers, respelled
+from glmort.reading.layout.labels import holds_numbers
 from glmort.reading.layout.names import COUNTS, KEYS
 from glmort.reading.layout.pieces import Piece
 

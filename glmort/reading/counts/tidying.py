@@ -7,8 +7,9 @@ import pandas as pd
 
 from glmort._text import counted, label, listed
 from glmort._types import Array
+from glmort.reading.cells.categories import distinct, respelled
 from glmort.reading.counts.bands import standard_ages
-from glmort.reading.layout.labels import holds_numbers, is_margin, respelled
+from glmort.reading.layout.labels import holds_numbers, is_margin
 from glmort.reading.layout.names import KEYS, RATES, meaning_of, names_causes
 from glmort.reading.layout.pieces import Piece
 from glmort.reading.layout.request import Request
@@ -30,8 +31,8 @@ def _leave_out(piece: Piece, rows: Array, why: str) -> None:
 def fill_outline(piece: Piece) -> None:
     """Fill down labels that are written only where the ages start again, as in a pivot table."""
     frame = piece.frame
-    starts = (frame["age"] == frame["age"].iloc[0]).to_numpy()
-    for name in piece.texts:
+    for name in (name for name in piece.texts if "" in distinct(frame[name])):
+        starts = (frame["age"] == frame["age"].iloc[0]).to_numpy()
         written = (frame[name] != "").to_numpy()
         if written[0] and written.mean() <= 0.5 and starts[written].all():
             frame[name] = frame[name].array[np.flatnonzero(written)[written.cumsum() - 1]]
@@ -41,7 +42,7 @@ def fill_outline(piece: Piece) -> None:
 def _unify_case(piece: Piece) -> None:
     for name in piece.texts:
         first: dict[str, str] = {}
-        values = piece.frame[name].unique()
+        values = distinct(piece.frame[name])
         spelling = {v: first.setdefault(v.casefold() if len(v) > 1 else v, v) for v in values}
         if changed := [value for value in values if spelling[value] != value]:
             piece.frame[name] = respelled(piece.frame[name], spelling.__getitem__).array
@@ -53,9 +54,9 @@ def _unify_case(piece: Piece) -> None:
 def _territorial_years(piece: Piece) -> None:
     """Keep 1925+ as 1925: 1925- is the same people before their borders changed."""
     years = piece.frame["year"]
-    marked = [year for year in years.unique() if _TERRITORIAL.fullmatch(year)]
+    marked = [year for year in distinct(years) if _TERRITORIAL.fullmatch(year)]
     if marked:
-        held = set(years.unique())
+        held = set(distinct(years))
         old = [year for year in marked if year[4] == "-" and held & {year[:4], year[:4] + "+"}]
         _leave_out(
             piece, years.isin(old).to_numpy(), f"for the territory before a change ({listed(old)})"
@@ -70,7 +71,7 @@ def _territorial_years(piece: Piece) -> None:
 def _other_decrements(piece: Piece) -> None:
     """Where a column calls some rows qx, the others are not deaths."""
     for name in piece.texts if set(piece.measures) & set(RATES) else []:
-        values = list(piece.frame[name].unique())
+        values = list(distinct(piece.frame[name]))
         mortal = [value for value in values if value.casefold() in ("qx", "mx", "death", "deaths")]
         if len(mortal) == 1 < len(values) and meaning_of(mortal[0]).role:
             others = listed(value for value in values if value not in mortal)
@@ -85,7 +86,7 @@ def _combined_sexes(piece: Piece) -> list[str]:
     """Return any label, such as u, whose figures are the sum of the sexes' at every age."""
     frame = piece.frame
     counts = [name for name in ("exposure", "deaths", "value") if name in piece.measures]
-    sexes = set(frame["sex"].unique()) if "sex" in frame and counts else set()
+    sexes = set(distinct(frame["sex"])) if "sex" in frame and counts else set()
     if not sexes > {"female", "male"} or len(sexes) > 6:
         return []
     sums = frame.groupby(["age", "sex"], observed=True)[counts[0]].sum().unstack(fill_value=0)
@@ -101,7 +102,7 @@ def _margins(piece: Piece) -> None:
     """Leave out rows that total others. A total whose parts are not there is kept."""
     frame, totals = piece.frame, {}
     for name in piece.texts:
-        values = [value for value in frame[name].unique() if is_margin(value)]
+        values = [value for value in distinct(frame[name]) if is_margin(value)]
         values += _combined_sexes(piece) if name == "sex" else []
         if values and not frame[name].isin(values).all():
             totals[name] = sorted(set(values))
@@ -122,7 +123,7 @@ def _all_causes(piece: Piece, request: Request) -> None:
     """Keep only the total of all causes, unless the causes add up to it on a given exposure."""
     frame = piece.frame
     for name in (name for name in piece.texts if names_causes(name)):
-        total = frame[name].isin([v for v in frame[name].unique() if is_margin(v)]).to_numpy()
+        total = frame[name].isin([v for v in distinct(frame[name]) if is_margin(v)]).to_numpy()
         if total.all() or not total.any() or request.choices.has("cause"):
             continue
         if set(piece.measures) == {"deaths", "exposure"}:

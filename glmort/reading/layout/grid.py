@@ -11,14 +11,14 @@ import pandas as pd
 from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.reading.cells.frames import as_categories
+from glmort.reading.cells.categories import as_categories, coded, first_of_each
 from glmort.reading.cells.numbers import is_figure, is_missing, is_share, parse_numbers, readings
 from glmort.reading.cells.sheet import MOST_CELLS, Repeated, Sheet
 from glmort.reading.layout.blocks import Block, Layout
 from glmort.reading.layout.header import Header
 
-#: A column of numbers with more different values than this is no label.
-_MOST_LABELS = 5000
+#: A column of numbers is judged by about this many, and is no label if so many of those differ.
+_SAMPLE, _MOST_LABELS = 2000, 500
 
 
 def _shifted(cells: list[str], named: int, sheet: Sheet, header: Header) -> bool:
@@ -75,8 +75,8 @@ class Grid:
         if index not in self._distinct:
             column = self._columns[index]
             if self._is_numeric(index):
-                column = as_categories(pd.unique(column)[:_MOST_LABELS])
-            self._distinct[index] = set(pd.unique(column)) - {""}
+                column = as_categories(column[:: len(column) // _SAMPLE | 1])
+            self._distinct[index] = set(coded(column)[1]) - {""}
         return self._distinct[index]
 
     def has_figures(self, index: int) -> bool:
@@ -87,9 +87,9 @@ class Grid:
     def labels(self, index: int) -> pd.Categorical | Array:
         """Return a column as categories of text, or as numbers if it has very many."""
         column = self._columns[index]
-        if self._is_numeric(index) and len(self.distinct(index)) >= _MOST_LABELS - 1:
+        if self._is_numeric(index) and len(self.distinct(index)) > _MOST_LABELS:
             return column
-        return column if isinstance(column, pd.Categorical) else as_categories(column)
+        return as_categories(column)
 
     def same(self, first: int, second: int) -> bool:
         """Whether the second column says nothing that the first does not."""
@@ -105,7 +105,8 @@ class Grid:
             if self._is_numeric(index):
                 found[index] = column, np.zeros(1, dtype=bool)
             elif isinstance(column, pd.Categorical):
-                _, first, codes = np.unique(column.codes, return_index=True, return_inverse=True)
+                codes = pd.factorize(column.codes)[0]
+                first = first_of_each(codes)
                 written[index] = np.asarray(column[first], dtype=object), self.lines[first], codes
             else:
                 written[index] = column, self.lines, slice(None)

@@ -187,7 +187,7 @@ def _count_headings(rows: list[Row], count: int | None, key: int | None) -> int:
 def stated_header(
     rows: list[Row], count: int | None, choices: Choices, left: int
 ) -> tuple[Header, int] | None:
-    """Return the header that the user's rows or letters give, and how many rows precede the data."""
+    """Return the header that the user's options give, and how many rows precede the data."""
     key = choices.placed("age", left)
     if (first := _count_headings(rows, count, key)) == len(rows):
         return None

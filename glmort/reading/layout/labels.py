@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from glmort.reading.cells.categories import coded, respelled
 from glmort.reading.cells.numbers import MISSING
 
 _SEX_WORDS = {
@@ -83,17 +84,9 @@ def unguarded(cell: str) -> str:
     return cell[1:] if _GUARDED.match(cell) else cell
 
 
-def respelled(cells: pd.Series, spell: Callable[[str], str]) -> pd.Series:
-    """Return labels as categories, with a function applied once to each different one."""
-    codes, distinct = pd.factorize(cells)
-    merged, unlike = pd.factorize(np.array([spell(cell) for cell in distinct], dtype=object))
-    categories = pd.Categorical.from_codes(merged[codes], pd.Index(unlike, dtype=object))
-    return pd.Series(categories, cells.index, name=cells.name)
-
-
 def tidy_labels(name: str, cells: pd.Series) -> pd.Series:
     """Spell each label of a column one way, still as text."""
-    distinct = set(cells.unique())
+    distinct = coded(cells)[1]
     # H and M are hombre and mujer.
     plain_sexes = name == "sex" and not {"h", "m"} <= {cell.casefold() for cell in distinct}
     codes = _are_codes(distinct)
@@ -120,15 +113,15 @@ def holds_numbers(cells: pd.Series) -> bool:
     """Whether every label is a plain number or a gap. 007 is a code, not a number."""
     if cells.dtype.kind == "f":
         return True
-    distinct = cells.unique()
+    distinct = coded(cells)[1]
     plain = all(_NUMBER.fullmatch(cell) or cell.casefold() in MISSING for cell in distinct)
     return plain and not _are_codes(distinct)
 
 
 def typed(cells: pd.Series) -> pd.Series:
     """Return tidy labels as numbers if they all are, and with empty ones missing."""
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    values = pd.Series(np.asarray(distinct))
+    codes, distinct = (slice(None), cells.to_numpy()) if cells.dtype.kind == "f" else coded(cells)
+    values = pd.Series(distinct, dtype=float if cells.dtype.kind == "f" else object)
     if not holds_numbers(values):
         values = values.astype(object).mask(values == "").infer_objects()
     else:
@@ -137,4 +130,4 @@ def typed(cells: pd.Series) -> pd.Series:
             values = pd.Series([float(cell) for cell in plain], dtype=float)
         if ((values % 1 == 0) & (values.abs() < 1e15)).all():
             values = values.astype(np.int64)
-    return pd.Series(values.array.take(codes), cells.index, name=cells.name)
+    return pd.Series(values.values[codes], cells.index, name=cells.name, copy=False)

@@ -106,7 +106,7 @@ def _figures(
         values, signed = numbers[column.index]
         scale, why = _units(column, everything.get(column.role, values), hints, request)
         # A figure with its own percent sign has been divided already.
-        scale = scale if (~signed & ~np.isnan(values)).any() else 1
+        scale = scale if scale != 1 and (~signed & ~np.isnan(values)).any() else 1
         figures[column.index] = (
             values if scale == 1 else np.where(signed, values, rescaled(values, scale))
         )
@@ -143,7 +143,7 @@ def _melted(
     gap = np.full(size, np.nan)
     for role in dict.fromkeys(column.role for column in columns):
         parts = [figures[each[role].index] if role in each else gap for each in groups.values()]
-        data[role] = np.concatenate(parts)
+        data[role] = np.concatenate(parts) if parts[1:] else parts[0]
     return pd.DataFrame(data, grid.lines[rows], copy=False)
 
 

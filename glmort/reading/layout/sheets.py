@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmort._ages import is_age, parse_age
 from glmort._text import listed, progress
-from glmort.reading.cells.frames import as_categories
+from glmort.reading.cells.categories import as_categories
 from glmort.reading.cells.sheet import Row, Sheet, without_margin
 from glmort.reading.layout.blocks import Layout, find_blocks
 from glmort.reading.layout.labels import is_margin
@@ -45,11 +45,12 @@ def _in_bulk(sheet: Sheet, opening: list[Row], request: Request) -> Layout | Non
     if not (sheet.bulk and len(blocks) == 1):
         return None
     header = blocks[0].header
-    bulk = sheet.bulk(blocks[0].rows, request.stated.decimal)
+    bulk = sheet.bulk(blocks[0].rows, header.figures * header.names_figures, request.stated.decimal)
     if bulk is None or bulk.body.shape[1] <= max([header.key, *header.figures, *header.remarks]):
         return None
     lines = bulk.body.index.to_numpy()
-    odd = ~_holding(bulk.body[header.key], header.is_key) | np.isin(lines, bulk.uneven)
+    odd = ~_holding(bulk.body[header.key], header.is_key)
+    odd[np.searchsorted(lines, bulk.uneven)] = True
     for index in header.remarks:
         odd |= _holding(bulk.body[index], is_margin)
     # The row after each odd one shows whether that was a title.
@@ -57,8 +58,8 @@ def _in_bulk(sheet: Sheet, opening: list[Row], request: Request) -> Layout | Non
     layout = find_blocks(sheet, opening + bulk.rows_at(lines[walked].tolist()), 0, request)
     if len(layout.blocks) != 1:
         return None
-    held = np.isin(lines, [row.line for row in layout.blocks[0].rows])
-    kept = held | (~walked & (lines > opening[-1].line))
+    kept = ~walked & (lines > opening[-1].line)
+    kept[np.searchsorted(lines, [row.line for row in layout.blocks[0].rows])] = True
     layout.blocks[0].body = bulk.body if kept.all() else bulk.body[kept]
     return layout
 

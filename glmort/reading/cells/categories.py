@@ -1,0 +1,58 @@
+"""Long columns of text as categories, so that each different cell is looked at only once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._types import Array
+from glmort.reading.cells.workbook import as_cell
+
+
+def coded(values: Any) -> tuple[Array, list[Any]]:
+    """Return a code for each value, and the value that each code stands for."""
+    held = getattr(values, "array", values)
+    if isinstance(held, pd.Categorical) and len(held):
+        # Only those in use may be returned, and a few rows mostly show that all are.
+        for codes in (held.codes[::97], held.codes):
+            if len(pd.unique(codes)) == len(held.categories) and held.codes.min() >= 0:
+                return held.codes, held.categories.tolist()
+    codes, unlike = pd.factorize(values, use_na_sentinel=False)
+    return codes, unlike.tolist()
+
+
+def distinct(values: Any) -> list[Any]:
+    """Return the different values."""
+    return coded(values)[1]
+
+
+def categories(codes: Array, texts: Sequence[str]) -> pd.Categorical:
+    """Return coded text, of which some may be the same."""
+    merged, unlike = pd.factorize(np.array(texts, dtype=object))
+    codes = codes if len(unlike) == len(texts) else merged[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(unlike, dtype=object), validate=False)
+
+
+def respelled(cells: pd.Series, spell: Callable[[str], str]) -> pd.Series:
+    """Return labels with a function applied to each."""
+    codes, held = coded(cells)
+    return pd.Series(categories(codes, list(map(spell, held))), cells.index, name=cells.name)
+
+
+def as_categories(values: Any) -> pd.Categorical:
+    """Return any values as text."""
+    codes, held = coded(values)
+    return categories(codes, ["" if pd.isna(value) else as_cell(value) for value in held])
+
+
+def as_column(values: pd.Series) -> Array | pd.Categorical:
+    """Return numbers as floats, and anything else as text."""
+    if values.dtype.kind in "iuf":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return as_categories(values)
+
+
+def first_of_each(codes: Array) -> Array:
+    """Return where each code first appears, if they are numbered in that order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
