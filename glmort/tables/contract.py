@@ -87,7 +87,7 @@ class Contract:
             if first_age + years > LAST_AGE - 250:
                 # A hazard that levels off leaves a few lives for ever, of no value once discounted.
                 halfway, last = self.source.hazard(first_age + np.array([years / 2, years]))
-                if left < 1e-8 and (alive < 1e-3 or last >= halfway > 0):
+                if left < 1e-7 and (alive < 1e-3 or last >= halfway > 0):
                     return years
                 raise ModelError(
                     f"{alive:.2g} of these lives would reach age {first_age + years:.0f}, so the "

@@ -25,6 +25,8 @@ from glmort.reading.layout.names import words_in
 UNITS = {"years": 1.0, "months": 12.0, "days": DAYS_IN_YEAR}
 OLDEST_RECORD = 130
 _NO_DATE = re.compile(r"[0/.\- :]+|0001-01-01.*|01[/.]01[/.]0001.*")
+#: What is left of a date that a workbook stores as a number from 0 down.
+_BEFORE_1900 = "00:00:00"
 _FIRST_DAYS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01")
 #: What systems store for a date that is not there, in days from 1970.
 _PLACEHOLDERS = np.array([*_FIRST_DAYS, "1904-01-01", "1970-01-01"], "M8[D]").astype(float)
@@ -188,6 +190,14 @@ class Clock:
         starts = [
             at[of] for of in ("birth", "entry", "issue") if of in at and fields.kind(of) != "year"
         ]
+        for column in starts:
+            codes, cells = chunk.distinct(column)
+            if _BEFORE_1900 in cells:
+                raise DataError(
+                    f"{chunk.place(int((codes == cells.index(_BEFORE_1900)).argmax()))}: a workbook"
+                    f" cannot hold {label(fields.names[column])} as a date before 1900. Write it as"
+                    " text, like 1895-05-01."
+                )
         days = self.days(chunk, [*starts, *endings, *([] if death is None else [death])])
         faults = {
             f"{label(fields.names[c])} is not a date": day == INVALID for c, day in days.items()

@@ -94,7 +94,7 @@ def read_bulk(
     for _ in range(sample[0].line - 1):
         start = content.find(b"\n", start) + 1
     columns = [[row.cells[at] for row in sample if at < len(row.cells)] for at in range(width)]
-    cells = [cell for column in columns for cell in column]
+    cells = [cell for at in named or range(width) if at < width for cell in columns[at]]
     try:
         mark = decimal or decimal_mark(cells, sheet, str)
     except DataError:

@@ -134,6 +134,18 @@ def _check_groups(plan: Plan) -> None:
         raise plan.choice_between(groups[role][0], groups[role][-1], role)
 
 
+def _match_the_stated(plan: Plan) -> None:
+    """Pair a count that the user names with the other one, whatever its heading says of it."""
+    for own in [column for column in plan.figures if column.is_stated and column.keys]:
+        others = [column for column in plan.figures if column.role != own.role]
+        if not others or sum(column.role == own.role for column in plan.figures) > 1:
+            continue
+        if any(column.keys == own.keys for column in others):
+            plan.leave_out([c for c in others if c.keys != own.keys], "you named another")
+        elif len(others) == 1:
+            own.keys, others[0].keys = {}, {}
+
+
 def _choose_figures(plan: Plan, request: Request) -> None:
     stated = {column.role for column in plan.figures if column.is_stated}
     others = [c for c in plan.figures if c.role in stated and not c.is_stated]
@@ -145,6 +157,8 @@ def _choose_figures(plan: Plan, request: Request) -> None:
         plan.leave_out(tabular, "they belong to a life table")
         plan.leave_out([column for column in unused if column not in tabular], _NOT_NEEDED)
     plan.figures = [column for column in plan.figures if column.role in kept]
+    if of_counts:
+        _match_the_stated(plan)
     labels = [dict(column.keys) for column in plan.figures]
     identities = [column.identity for column in unused]
     for column in unused:

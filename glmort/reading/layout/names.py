@@ -94,7 +94,7 @@ _FILLERS |= {"actual", "observed", "crude", "raw", "count", "counts", "years", "
 _FILLERS |= {"single", "five", "ten", "anzahl", "person", "sum", "de", "di", "전체", "명"}
 _OF_SEX = {"sex", "sexe", "geschlecht", "and", "und", "et"}
 _PER = re.compile(
-    r"(?:\b(?:per|pro|je|pour|por)|/)\s*(10[0,.\s]*0|mille|thousand|cent)\b"
+    r"(?:\b(?:per|pro|je|pour|por)|/)\s*(1[0,.\s']*0|mille|thousand|cent)\b"
     r"(?: (?:population|persons|people|lives|surviv\w+|inhabitants|einwohner|habitant\w+))?"
     r"|^(10*0)\s*[*x\u00d7]?\s*(?=[qm])|([%\u2030]|\bpercent(?:age)?\b)"
 )
