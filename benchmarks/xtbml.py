@@ -100,7 +100,7 @@ def main():
         counts[min(found, key=lambda each: each.startswith("refused"))] += 1
     print("| Outcome | Files |\n|---|---|")
     for name, count in sorted(counts.items(), key=lambda c: (c[0].startswith("refused"), -c[1])):
-        print(f"| {name.capitalize()} | {count:,} |")
+        print(f"| {name if name[0] == 'q' else name[0].upper() + name[1:]} | {count:,} |")
     print(f"| All | {counts.total():,} |", *faults, sep="\n")
     sys.exit(bool(faults))
 

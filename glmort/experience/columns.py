@@ -36,7 +36,7 @@ def _is_numeric(column: pd.Series) -> bool:
 
 def _numbers(name: str, column: pd.Series, origin: Origin) -> Array:
     if _is_numeric(column):
-        return column.to_numpy().astype(float)
+        return column.to_numpy().astype(float, copy=not origin.checksums)
     numbers = pd.to_numeric(
         column.astype(object) if column.dtype.kind in "mM" else column, "coerce"
     )
@@ -91,13 +91,20 @@ def has_rates_only(columns: pd.DataFrame | dict[str, Any]) -> bool:
 
 
 def standardise(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> dict[str, Any]:
-    """Return age, deaths, exposure, the covariates and width, as arrays or Series of its own."""
+    """Return age, deaths, exposure, the covariates and width, as arrays or Series of its own.
+
+    A frame that was read from files is nobody else's, and so is not copied.
+    """
     columns = _named(frame, origin)
     age, width = _ages(columns, origin, fractions_allowed)
     figures = ["deaths", "exposure", *["rate"] * has_rates_only(columns)]
     return {
         "age": age.astype(np.int64) if (age == np.floor(age)).all() else age,
         **{name: _numbers(name, columns[name], origin) for name in figures},
-        **{name: columns[name].copy() for name in columns if name not in (*STANDARD, *figures)},
+        **{
+            name: columns[name].copy(deep=not origin.checksums)
+            for name in columns
+            if name not in (*STANDARD, *figures)
+        },
         "width": width,
     }

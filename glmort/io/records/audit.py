@@ -54,8 +54,9 @@ class Audit:
             used = used & known
         else:
             who, used = seen.birth, used & seen.died & self.fields.dated
-        spells = {"who": who, "start": seen.start, "stop": seen.stop, "died": seen.died}
-        self._spells.append(pd.DataFrame(spells, chunk.lines)[used])
+        start, stop = (times[used].astype(np.float32) for times in (seen.start, seen.stop))
+        spells = {"who": who[used], "start": start, "stop": stop, "died": seen.died[used]}
+        self._spells.append(pd.DataFrame(spells, chunk.lines[used], copy=False))
 
     def watch(self, chunk: Chunk, seen: Observed, faulty: Array, used: Array) -> None:
         """Take note of a chunk."""
@@ -117,10 +118,11 @@ class Audit:
         return [*notes, *ledger.notes()]
 
     def _repeated_members(self, row_noun: str) -> list[str]:
-        fields, spells = self.fields, pd.concat(self._spells)
-        spells = spells[spells["who"].duplicated(keep=False).to_numpy()].sort_values(
-            ["who", "start"]
-        )
+        fields, everyone = self.fields, np.concatenate([each["who"] for each in self._spells])
+        everyone.sort()
+        twice = np.unique(everyone[1:][everyone[1:] == everyone[:-1]])
+        spells = pd.concat(each[each["who"].isin(twice).to_numpy()] for each in self._spells)
+        spells = spells.sort_values(["who", "start"])
         who, start, stop, died = (spells[name].to_numpy() for name in spells)
         again, gap = who[1:] == who[:-1], start[1:] - stop[:-1]
         day = self.study.year / 365

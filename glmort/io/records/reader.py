@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -183,10 +182,10 @@ def read_records(
         )
     window = _window(start, end, dayfirst)
     with open_records(source, stated) as records:
-        name, first = records.sheet.name, next(records.chunks, None)
-        if first is None:
+        name, chunk = records.sheet.name, next(records.chunks, None)
+        if chunk is None:
             raise DataError(f"{name}: there are no records under the header. Check the file.")
-        fields = find_fields(records.names, first, columns or {}, records.left)
+        fields = find_fields(records.names, chunk, columns or {}, records.left)
         if by is None:
             by = ["sex"] * any(meaning_of(column).role == "sex" for column in records.names)
         by = [by] if isinstance(by, str) else list(dict.fromkeys(by))
@@ -194,12 +193,13 @@ def read_records(
         clock = Clock(fields, Dates(dayfirst), age_unit, time_unit, decimal, needs_calendar)
         statuses = Statuses(fields.name("died"), deadly, strict="death" not in fields)
         tally = Tally(
-            Study(fields, clock, statuses, window, age_basis), by, amounts, first, records.left
+            Study(fields, clock, statuses, window, age_basis), by, amounts, chunk, records.left
         )
         with progress(unit="records", desc="Reading") as bar:
-            for chunk in chain([first], records.chunks):
+            while chunk is not None:
                 tally.add(chunk)
                 bar.update(len(chunk))
+                chunk = next(records.chunks, None)
     noun = records.sheet.row_noun
     rejected = pd.concat(tally.rejected or [pd.DataFrame({"reason": []})])
     rejected = rejected.set_axis(rejected.index.to_flat_index().rename(noun))

@@ -263,7 +263,7 @@ def plan_columns(layout: Layout, block: Block, grid: Grid, request: Request) -> 
                 columns[index].become(role, rank=STATED)
     key, numeric = columns.pop(header.key), []
     for column in (column for column in columns if column.role not in (*KEYS, "cause")):
-        has_words = grid.distinct(column.index) and not grid.has_figures(column.index)
+        has_words = not grid.has_figures(column.index) and grid.distinct(column.index)
         if column.role in _FIGURES and column.meaning.rank >= LIKELY and has_words:
             column.meaning = Meaning()
         elif column.role in _FIGURES or (grid.has_figures(column.index) and not column.is_stated):

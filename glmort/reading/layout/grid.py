@@ -81,6 +81,8 @@ class Grid:
 
     def has_figures(self, index: int) -> bool:
         """Whether most of a column's different cells, gaps aside, are numbers."""
+        if self._is_numeric(index):
+            return not np.isnan(self._columns[index]).all()
         filled = [is_figure(cell) for cell in self.distinct(index) if not is_missing(cell)]
         return 2 * sum(filled) > len(filled)
 

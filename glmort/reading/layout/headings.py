@@ -118,6 +118,7 @@ def name_from_above(columns: list[Column], levels: list[Level]) -> None:
                 column.vague = own.role is None
             elif level.near and own.scale == 1:
                 scale, rest = units_in(level.cells[column.index])
+                scale = 1 if scale > 1 and own.role in RATES else scale
                 if scale != 1 and meaning_of(rest.strip(" ()[]") or "value").role in (
                     "value",
                     "rate",

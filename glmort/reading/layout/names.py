@@ -98,7 +98,7 @@ _PER = re.compile(
     r"(?: (?:population|persons|people|lives|surviv\w+|inhabitants|einwohner|habitant\w+))?"
     r"|^(10*0)\s*[*x\u00d7]?\s*(?=[qm])|([%\u2030]|\bpercent(?:age)?\b)"
 )
-_THOUSANDS = re.compile(r"\bthousands\b|\bin 1[,. ]?000s?\b|(?:['\u2019(]|^)000s?\b")
+_THOUSANDS = re.compile(r"\bthousands\b|\bin 1[,. ]?000s?\b|['\u2019(]000s?\b|^000s\b")
 _SIZES = {"mille": 1000, "thousand": 1000, "\u2030": 1000, "cent": 100, "%": 100}
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\d_]+")
 _STATISTIC = re.compile(r"confidence interval|standard error|% of total", re.IGNORECASE)
