@@ -211,3 +211,10 @@ def test_a_constant_force_has_values():
     value = glmort.annuity(laws.Gompertz(beta=0.004, p=0), 30, 0.04, "continuous")
     assert value == pytest.approx(1 / (0.004 + math.log(1.04)))
     assert expectation(laws.Gompertz(beta=0.02, p=0), 30) == pytest.approx(50)
+
+
+@pytest.mark.parametrize("heading", ["qx", "improvement"])
+def test_ages_with_no_figure_at_either_end_are_listed(tmp_path, heading):
+    path = tmp_path / "short.csv"
+    path.write_text(f"age,{heading}\n68,\n69,n/a\n70,0.02\n71,0.025\n72,\n")
+    assert "Left out the ages that have no figure: 68 to 69, 72." in glmort.read_table(path).notes

@@ -200,3 +200,8 @@ def test_records_with_no_header_or_with_two_levels_of_index(save):
         {"entry": 61, "exit": [62, 60], "died": 0}, pd.MultiIndex.from_tuples([(1, 1), (1, 2)])
     )
     assert glmort.read_records(frame).rejected.index.tolist() == [(1, 2)]
+
+
+def test_a_status_column_with_nothing_in_it_is_doubted():
+    with pytest.warns(GlmortWarning, match="status is empty, so no death was counted"):
+        assert totals([LIFE | {"status": None}], **END) == (0, 731)

@@ -73,18 +73,15 @@ class Audit:
     def _check_survivors(self, reasons: list[str]) -> None:
         """Refuse to drop most survivors and keep the deaths, which would overstate every rate."""
         counts = self._counts
-        lost, share = (
-            counts["lost survivors"],
-            counts["lost survivors"] / max(counts["survivors"], 1),
-        )
+        lost = counts["lost survivors"]
+        share = lost / max(counts["survivors"], 1)
         if lost > 1 and share > 0.5 and counts["lost deaths"] < share / 2 * counts["deaths"]:
             raise DataError(
                 f"{self.fields.source}: {lost:,} of {counted(counts['survivors'], 'survivor')}"
-                " would"
-                f" be left out, as {' or '.join(reasons) or 'they leave when they enter'}, while"
-                " the"
-                " deaths are kept. Name the column that says when they leave, as columns="
-                '{"exit": ...}, or for how long they are followed, as {"time": ...} (--column).'
+                f" would be left out, as {' or '.join(reasons) or 'they leave when they enter'},"
+                " while the deaths are kept. Name the column that says when they leave, as"
+                ' columns={"exit": ...}, or for how long they are followed, as {"time": ...}'
+                " (--column)."
             )
 
     def _unused_columns(self) -> list[str]:
@@ -97,8 +94,7 @@ class Audit:
             if only_stayers and counts[column, "empty"] and not ruled_out:
                 remedy = (
                     f'If lives leave then, give columns={{"exit": "{name}"}} (--column); if not,'
-                    " name"
-                    ' the column of exits, or give {"exit": None} (exit=none).'
+                    ' name the column of exits, or give {"exit": None} (exit=none).'
                 )
                 notes += settle(fault, fields.source, remedy=remedy, stated="exit" in fields.stated)
             elif within:
@@ -143,11 +139,9 @@ class Audit:
         if "id" in fields and (overlap := again & (gap < -1.5 * day)).any():
             notes.append(
                 f"In {counted(int(overlap.sum()), 'record')}, the time overlaps that of another"
-                " with"
-                f" the same {fields.name('id')} ({row_noun}"
-                f" {listed(spells.index[1:][overlap], 6)}), so those"
-                f" lives and {counted(int((overlap & died[1:] & died[:-1]).sum()), 'death')} count"
-                " twice."
+                f" with the same {fields.name('id')} ({row_noun}"
+                f" {listed(spells.index[1:][overlap], 6)}), so those lives and"
+                f" {counted(int((overlap & died[1:] & died[:-1]).sum()), 'death')} count twice."
             )
         elif "id" in fields and again.any():
             notes.append(
@@ -161,8 +155,7 @@ class Audit:
         self._check_survivors(reasons)
         notes = [
             f"Took {counted(count, 'placeholder')} in {label(name)}, such as 1900-01-01 or"
-            " 9999-12-31,"
-            " as no date."
+            " 9999-12-31, as no date."
             for name, count in self.study.clock.placeholders.items()
             if count
         ]

@@ -148,8 +148,7 @@ class Clock:
             if not (named or possible == ["days"] or ("years" in possible and in_years)):
                 raise DataError(
                     f"{self.fields.source}: {name} could be in {' or '.join(possible or UNITS)}."
-                    " Say"
-                    " which, with time_unit= (--time-unit)."
+                    " Say which, with time_unit= (--time-unit)."
                 )
             self.time_unit = (named or possible)[0]
             self.notes[f"Took {name} as the time followed, in {self.time_unit}."] = None

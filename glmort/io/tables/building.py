@@ -7,7 +7,7 @@ from glmort._ages import age_label
 from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.io.tables.parts import Part
+from glmort.io.tables.parts import Part, empty_ends
 from glmort.reading.checks import rates as sizes
 from glmort.reading.checks.life_table import disagreement
 from glmort.reading.checks.verdict import doubt, settle
@@ -30,6 +30,7 @@ def _covered(rows: pd.DataFrame, measure: str, notes: list[str]) -> pd.DataFrame
     if not known.size:
         raise DataError("The table has no figures. Choose another.")
     last = np.flatnonzero(~np.isnan(values))[-1]
+    notes += empty_ends(rows, measure)
     if (values[: known[0]] == 0).any():
         notes.append(f"Took the zeros before age {rows['age'].iloc[known[0]]:g} as padding.")
     return rows.iloc[known[0] : last + 1]

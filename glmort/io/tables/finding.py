@@ -78,15 +78,13 @@ class _Search:
         if self.request.purpose == "scales":
             return DataError(
                 f"{source}: there is no scale, with ages beside improvements or calendar"
-                f" years.{why}"
-                ' Name its column with columns={"improvement": ...} (--column).'
+                f' years.{why} Name its column with columns={{"improvement": ...}} (--column).'
             )
         return DataError(
             f"{source}: there is no life table, with ages and qx, mx or lx; the columns are"
             f' {listed(dict.fromkeys(self.seen))}.{why} Name one with columns={{"q": ...}}'
-            " (--column"
-            " q=...), and give any units= (--units). Deaths and exposures open with glmort.read,"
-            ' and a scale with table="improvement".'
+            " (--column q=...), and give any units= (--units). Deaths and exposures open with"
+            ' glmort.read, and a scale with table="improvement".'
         )
 
 

@@ -86,3 +86,11 @@ def parts_of(piece: Piece, decimal: str | None, along: tuple[str, ...] = ()) -> 
         where = {"sheet": said.pop("sheet")} if "sheet" in said else {}
         rows = rows.sort_values(["age", "width"], kind="stable")
         yield Part(piece, said | own | where, heading, rows)
+
+
+def empty_ends(rows: pd.DataFrame, measure: str) -> list[str]:
+    """Return a note on the ages before the first figure and after the last."""
+    age, known = rows["age"], rows["age"][rows[measure].notna()]
+    ends = [end for end in (age[age < known.min()], age[age > known.max()]) if len(end)]
+    spans = [" to ".join(dict.fromkeys([f"{end.min():g}", f"{end.max():g}"])) for end in ends]
+    return [f"Left out the ages that have no figure: {', '.join(spans)}."] if spans else []

@@ -8,7 +8,7 @@ import pandas as pd
 from glmort._text import assignments, label
 from glmort.errors import DataError
 from glmort.io.tables.offer import Offer, refused
-from glmort.io.tables.parts import Part, labels_from_titles, parts_of
+from glmort.io.tables.parts import Part, empty_ends, labels_from_titles, parts_of
 from glmort.reading.checks.kinds import like_probabilities, like_running_totals
 from glmort.reading.checks.verdict import doubt
 from glmort.reading.counts.bands import bands_of
@@ -51,9 +51,8 @@ def checked_scale(rates: pd.Series | pd.DataFrame, name: str, source: str) -> Im
 def _single_ages(rows: pd.DataFrame) -> pd.DataFrame:
     """Give each age in a band the band's rate."""
     age, width = rows["age"].to_numpy(), rows["width"].to_numpy()
-    counts = np.where(np.isinf(width), np.maximum(_LAST_AGE + 1 - age, 1), width.clip(1)).astype(
-        int
-    )
+    to_the_end = np.maximum(_LAST_AGE + 1 - age, 1)
+    counts = np.where(np.isinf(width), to_the_end, width.clip(1)).astype(int)
     within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
     return rows.iloc[np.repeat(np.arange(len(rows)), counts)].assign(
         age=age.repeat(counts) + within
@@ -85,7 +84,9 @@ def _scale(part: Part, name: str, request: Request) -> ImprovementScale:
         rates = rates.unstack()
         if like_running_totals(rates.to_numpy()) and not stated:
             raise DataError(f"The figures grow in step with the years. {_YEARLY}")
-    return checked_scale(rates, name, piece.sheet.name)
+    scale = checked_scale(rates, name, piece.sheet.name)
+    scale.notes = (*empty_ends(part.rows, measure), *scale.notes)
+    return scale
 
 
 def _fault(piece: Piece, request: Request) -> str | None:

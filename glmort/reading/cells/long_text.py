@@ -59,7 +59,7 @@ def _page_edges(content: bytes, start: int) -> Iterator[int]:
 def _read_page(content: bytes, width: int, options: dict[str, Any], start: int, end: int) -> _Page:
     page, separator = content[start:end], options["sep"]
     frame = pd.read_csv(io.BytesIO(page), names=range(width), usecols=range(width), **options)
-    columns = [as_column(frame[at]) for at in frame]
+    columns: list[Any] = [as_column(frame[at]) for at in frame]
     characters = np.frombuffer(page, np.uint8)
     count, gaps = (int(np.count_nonzero(characters == ord(each))) for each in ("\n", separator))
     # With no last cell empty, no row is short; so if the separators add up, none is long.

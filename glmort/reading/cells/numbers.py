@@ -120,9 +120,8 @@ def parse_numbers(cells: Array, sheet: Sheet, lines: Any, names: Any, decimal: s
             row, column = divmod(kinds.index(Repeated), cells.shape[1])
             raise DataError(
                 f"{sheet.place(lines[row])}: in column {label(names[row, column])}, the cell is"
-                " merged "
-                f"with the {cells[row, column]} above it. Unmerge them, and give each row its own "
-                "figure or join the rows into one."
+                f" merged with the {cells[row, column]} above it. Unmerge them, and give each row"
+                " its own figure or join the rows into one."
             )
         stored = np.array([kind is Stored or kind is Percent for kind in kinds], dtype=bool)
         values[stored], typed = flat[stored].astype(float), np.flatnonzero(~stored)
