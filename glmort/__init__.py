@@ -11,7 +11,6 @@ Examples
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from glmort import _compatibility
 from glmort._version import __version__
 from glmort.errors import DataError, FitError, GlmortError, GlmortWarning, ModelError
 
@@ -85,9 +84,6 @@ _HOMES = {
     "write": "io",
     "report": "reporting",
 }
-
-
-_compatibility.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort._text import label, number, p_value
+from glmort._text import Text, columns, label, number, p_value
 from glmort._types import Array
 from glmort.diagnostics import pattern, size
 from glmort.diagnostics.finding import Deviations, Finding, not_applicable
 from glmort.diagnostics.residuals import aligned, checked_counts, variance_of
 from glmort.errors import DataError, ModelError
-from glmort.results.blocks import Tests
 
 TITLES = {
     "chi_square": "Chi-square",
@@ -77,16 +76,18 @@ class GraduationTests(Mapping[str, Finding]):
         frame = pd.DataFrame(list(self.values()), index=pd.Index(list(self), name="test"))
         return frame.drop(columns="figures")
 
-    def block(self) -> Tests:
-        """Return the tests as a block of a summary or a report."""
-        rows = [
+    def _rows(self) -> list[list[str]]:
+        return [
             [TITLES[name], number(test.statistic), p_value(test.p_value), test.verdict, test.detail]
             for name, test in self.items()
         ]
-        return Tests(rows, self.notes)
 
     def __repr__(self) -> str:
-        return "\n".join(self.block().lines())
+        header = ["Graduation test", "statistic", "p-value", "verdict", ""]
+        return "\n".join([*columns([header, *self._rows()], "<>><<"), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return Text(repr(self))._repr_html_()
 
 
 def check_alpha(alpha: float) -> None:

@@ -16,6 +16,7 @@ from glmort.reporting.blocks import (
     Image,
     Paragraph,
     Section,
+    Tests,
     conclusion,
 )
 from glmort.reporting.drawing import TALL, image
@@ -126,7 +127,7 @@ def _residual_images(fit: Graduation) -> list[Image]:
 
 def test_results(tests: GraduationTests) -> list[Any]:
     """Return every graduation test."""
-    return [tests.block()]
+    return [Tests(tests._rows()), Paragraph(" ".join(tests.notes), "quiet")]
 
 
 def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1) -> list[Section]:

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import jinja2
+
 from glmort._text import label
 from glmort._version import __version__
 from glmort.errors import ModelError
@@ -12,7 +14,6 @@ from glmort.io.files import PAGE_SUFFIXES, FilePath, check_output, write_atomica
 from glmort.reporting import many_fits, one_fit, studies
 from glmort.reporting.blocks import Section
 from glmort.reporting.rerun import rerun
-from glmort.results.blocks import templates
 from glmort.study.findings import Findings
 
 
@@ -75,9 +76,15 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
     check_output(path, origin.files, PAGE_SUFFIXES)
     title, sections = _content(result, variance_ratio)
     sections.append(rerun(result, origin, variance_ratio))
-    page = (
-        templates()
-        .get_template("page.html")
-        .render(title=title, sections=sections, source=label(origin), version=__version__)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("glmort.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["kind"] = lambda block: type(block).__name__
+    page = templates.get_template("page.html").render(
+        title=title, sections=sections, source=label(origin), version=__version__
     )
     return write_atomically(path, page.lstrip().encode(errors="backslashreplace"), origin.files)
