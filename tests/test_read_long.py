@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import glmort
@@ -71,8 +71,13 @@ def in_bulk(source):
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     st.sampled_from(["\n", "\r\n"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    st.lists(st.tuples(st.integers(1, 121), st.sampled_from(ODD_LINES)), max_size=2),
+    st.lists(
+        st.tuples(st.integers(1, 121), st.sampled_from(ODD_LINES)),
+        max_size=2,
+        unique_by=lambda odd: odd[1],
+    ),
 )
+@example((";", ","), 0, "\n", "utf-8", [(2, "year{0}age{0}plan{0}deaths{0}exposure")])
 def test_text_with_odd_lines(marks, quoting, line_end, encoding, odd):
     lines = (
         table().to_csv(index=False, sep=marks[0], decimal=marks[1], quoting=quoting).splitlines()

@@ -51,7 +51,12 @@ def test_cells_equal_a_count_day_by_day(lives):
         records, columns=["DOB", "Issue date", "Entry date", "Exit date", "Death", "Pension"]
     )
     experience = glmort.read_records(
-        frame, by=["year", "duration"], start=first, end=last, amounts="pension"
+        frame,
+        by=["year", "duration"],
+        start=first,
+        end=last,
+        amounts="pension",
+        columns={"id": None},
     )
     cells = experience.to_frame().set_index(["age", "year", "duration"])
     assert (cells["exposure"] * 365.25).to_dict() == pytest.approx(dict(days))

@@ -1,16 +1,17 @@
 """What every subcommand prints: text, strict JSON, or one error."""
 
 import json
+import math
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import typer
 
-from glmort._text import label, plain
+from glmort._text import label
 from glmort.errors import DataError, GlmortError, GlmortWarning
 
 #: The warnings of the command that is running, for its JSON.
@@ -65,6 +66,16 @@ def show_written(outputs: Sequence[Path | None]) -> None:
         show(f"\nWrote {' and '.join(written)}")
 
 
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "item"):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def _warned(record: Any) -> Any:
     if isinstance(record, list):
         return [_warned(each) for each in record]
@@ -75,4 +86,4 @@ def _warned(record: Any) -> Any:
 
 def show_json(value: Any) -> None:
     """Print strict JSON with the command's warnings. An infinite or missing number is null."""
-    typer.echo(json.dumps(_warned(plain(value)), indent=2, allow_nan=False))
+    typer.echo(json.dumps(_warned(_plain(value)), indent=2, allow_nan=False))

@@ -13,6 +13,7 @@ from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.experience.experience import Experience
 from glmort.reading.checks.verdict import doubt
+from glmort.reading.counts.exposures import period_length
 from glmort.reading.layout.names import KEYS, names_causes
 
 Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]
@@ -160,13 +161,17 @@ def _counted_once(
     notes, cell = [], np.append(0, np.cumsum(~same_cell))
     for name in pooled:
         others = [each for each in pooled if each != name and not names_causes(each)]
-        lives = pd.Series(exposure).groupby([cell, *_codes(columns, others, rows)])
+        keys = [cell, *_codes(columns, others, rows)]
+        # Appended experiences give one cause several rows.
+        own = pd.Series(exposure).groupby([*keys, *_codes(columns, [name], rows)]).transform("sum")
+        lives = own.groupby(keys)
         most, shared = lives.transform("max").to_numpy(), lives.transform("size").to_numpy() > 1
-        repeats = shared.any() and np.isclose(exposure, most, rtol=0.02)[shared].mean() > 0.5
+        repeats = shared.any() and np.isclose(own, most, rtol=0.02)[shared].mean() > 0.5
         if repeats and names_causes(name):
             notes.append(f"Counted the exposure once, as each {label(name)} repeats it.")
             return np.where(lives.cumcount() == 0, most, 0), notes
-        if repeats and name not in KEYS and (exposure == most).all() and len(set(most)) > 5:
+        alike = repeats and (own == most).all() and len(set(most)) > 5
+        if alike and name not in KEYS and not period_length(name, columns[name]):
             notes += doubt(
                 f"Summing over {label(name)}",
                 "each has the same exposure. If they are causes of death, call the column cause",

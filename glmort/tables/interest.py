@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from glmort._ages import OLDEST
 from glmort._types import Array
-from glmort.errors import ModelError
+from glmort.errors import ModelError, warn
 from glmort.laws.quadrature import LAST_AGE
 
 Interest: TypeAlias = float | pd.Series | Mapping[float, float] | Callable[[Array], Array]
@@ -37,6 +38,12 @@ def _spot_rates(interest: Any) -> tuple[Array, Array]:
             f"The curve of interest has a term of {terms.max():g} years. Index it by years from "
             "now, not by calendar year."
         )
+    unit = re.search("month|week|day|quarter", str(curve.index.name), re.IGNORECASE)
+    if unit or np.count_nonzero(terms > OLDEST) > 24:
+        raise ModelError(
+            "The terms of the curve of interest seem not to be years. Index it by years from now,"
+            " as months / 12."
+        )
     rates = pd.to_numeric(curve, errors="coerce").to_numpy(dtype=float)[np.argsort(terms)]
     falling = len(rates) > 1 and rates[0] > 0.5 and rates[-1] < rates[0]
     if falling or re.search("factor|price|forward", str(curve.name), re.IGNORECASE):
@@ -45,6 +52,10 @@ def _spot_rates(interest: Any) -> tuple[Array, Array]:
             " rates: from factors, factor ** (-1 / term) - 1."
         )
     _check_rates(rates, "Each spot rate")
+    if (size := np.abs(rates).max()) > 0.3:
+        warn(
+            f"The curve of interest reaches {size:.0%} a year. For {size:g}%, give {size / 100:g}."
+        )
     return np.sort(terms), rates
 
 

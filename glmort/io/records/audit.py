@@ -14,11 +14,13 @@ from glmort.io.records.chunks import Chunk
 from glmort.io.records.statuses import DEATH_WORDS
 from glmort.io.records.study import Observed, Study
 from glmort.reading.cells.dates import Dates
-from glmort.reading.checks.verdict import settle
+from glmort.reading.cells.numbers import is_missing
+from glmort.reading.checks.verdict import doubt, settle
 from glmort.reading.layout.ledger import Ledger
 
 _NO_EXIT = re.compile("retire|birth|dob|spouse|partner|marri|valuat|extract|updat|pay|diagnos")
 _MOST_STATUSES = 30
+_OUTCOMES = ("death", "survivor")
 
 
 class Audit:
@@ -61,8 +63,8 @@ class Audit:
     def watch(self, chunk: Chunk, seen: Observed, faulty: Array, used: Array) -> None:
         """Take note of a chunk."""
         lost = faulty | seen.instant
-        for kind, rows in (("deaths", seen.fatal), ("survivors", ~seen.fatal)):
-            self._counts.update({kind: int(rows.sum()), f"lost {kind}": int((rows & lost).sum())})
+        for kind, rows in zip(_OUTCOMES, (seen.fatal, ~seen.fatal), strict=True):
+            self._counts.update({kind: int(rows.sum()), (kind, "lost"): int((rows & lost).sum())})
         for column in self._statuses:
             codes, cells = chunk.distinct(column)
             dead = np.array([cell.casefold() in DEATH_WORDS for cell in cells])[codes]
@@ -70,19 +72,42 @@ class Audit:
         self._watch_dates(chunk, seen, used)
         self._keep_spells(chunk, seen, used)
 
-    def _check_survivors(self, reasons: list[str]) -> None:
-        """Refuse to drop most survivors and keep the deaths, which would overstate every rate."""
-        counts = self._counts
-        lost = counts["lost survivors"]
-        share = lost / max(counts["survivors"], 1)
-        if lost > 1 and share > 0.5 and counts["lost deaths"] < share / 2 * counts["deaths"]:
-            raise DataError(
-                f"{self.fields.source}: {lost:,} of {counted(counts['survivors'], 'survivor')}"
-                f" would be left out, as {' or '.join(reasons) or 'they leave when they enter'},"
-                " while the deaths are kept. Name the column that says when they leave, as"
-                ' columns={"exit": ...}, or for how long they are followed, as {"time": ...}'
-                " (--column)."
+    def _check_losses(self, reasons: list[str]) -> None:
+        """Refuse to drop most survivors and keep the deaths, or the reverse."""
+        counts, fields = self._counts, self.fields
+        kept = {kind: 1 - counts[kind, "lost"] / max(counts[kind], 1) for kind in _OUTCOMES}
+        # A few may well be at fault, unless another column could hold their time.
+        spare = len(fields.names) > len({*fields.used, *self._asked_for})
+        few = {"survivor": 1 if spare else 9, "death": 0 if self._dates else 9}
+        for kind, other in (_OUTCOMES, _OUTCOMES[::-1]):
+            lost, why = counts[kind, "lost"], " or ".join(reasons) or "they leave when they enter"
+            if lost > few[kind] and counts[other] and kept[kind] < kept[other] / 2:
+                raise DataError(
+                    f"{fields.source}: {lost:,} of {counted(counts[kind], kind)} would be left out,"
+                    f" as {why}, while {other}s are kept. Name the column that says when they"
+                    ' leave, as columns={"exit": ...}, or for how long they are followed, as'
+                    ' {"time": ...} (--column).'
+                )
+
+    def _odd_deaths(self) -> list[str]:
+        fields, odd, notes = self.fields, self.study.odd_deaths, list[str]()
+        if odd["late"]:
+            notes.append(
+                f"Did not count {counted(odd['late'], 'death')} dated after the record's exit, of"
+                f" which {odd['soon']:,} within a month of it."
             )
+        if odd["unsaid"]:
+            notes.append(
+                f"Counted {counted(odd['unsaid'], 'death')} by {fields.name('death')}, though"
+                f" {fields.name('died')} does not say so."
+            )
+        if not (self._counts["death"] or odd["late"]) and all(
+            map(is_missing, self.study.statuses.met)
+        ):
+            notes += doubt(
+                fields.source, f"{fields.name('died')} is empty, so no death was counted"
+            )
+        return notes
 
     def _unused_columns(self) -> list[str]:
         fields, counts, notes = self.fields, self._counts, list[str]()
@@ -102,7 +127,7 @@ class Audit:
         for column in self._statuses:
             name, ended = label(fields.names[column]), counts[column, "ended"]
             fault = f"{name} was not used, but says that {counted(ended, 'more record')} died"
-            if ended and not counts["deaths"]:
+            if ended and not counts["death"]:
                 remedy = f'Choose with columns={{"died": "{name}"}} (--column).'
                 notes += settle(fault, fields.source, remedy=remedy, stated="died" in fields.stated)
             elif ended:
@@ -125,7 +150,7 @@ class Audit:
         revived = again & died[:-1] & died[1:] & (np.abs(stop[1:] - stop[:-1]) > 31 * day)
         if "id" not in fields:  # Strangers share birthdays, but their spells do not join up.
             revived &= np.abs(gap) <= day
-            revived &= revived.sum() > 0.1 * self._counts["deaths"]
+            revived &= revived.sum() > 0.1 * self._counts["death"]
         notes = []
         if revived.any() and "id" not in fields.stated - {*fields.at}:
             notes += settle(
@@ -152,16 +177,12 @@ class Audit:
 
     def notes(self, reasons: list[str], row_noun: str) -> list[str]:
         """Refuse a reading that the records contradict, and return notes on the rest."""
-        self._check_survivors(reasons)
+        self._check_losses(reasons)
         notes = [
             f"Took {counted(count, 'placeholder')} in {label(name)}, such as 1900-01-01 or"
             " 9999-12-31, as no date."
             for name, count in self.study.clock.placeholders.items()
             if count
         ]
-        if late := self.study.late_deaths["all"]:
-            notes.append(
-                f"Did not count {counted(late, 'death')} dated after the record's exit, of which"
-                f" {self.study.late_deaths['soon']:,} within a month of it."
-            )
+        notes += self._odd_deaths()
         return [*notes, *self._repeated_members(row_noun), *self._unused_columns()]

@@ -87,6 +87,10 @@ class Fields:
         """The columns that have a field."""
         return [*self.at.values(), *self.endings]
 
+    def is_due(self, column: int) -> bool:
+        """Whether a column of exits was guessed, and has the dates at which policies run out."""
+        return "exit" not in self.stated and field_of(self.names[column])[0] == "due"
+
     def missing(self, of: str, holds: str, other: str = "") -> DataError:
         """Return the refusal of records that lack a field."""
         return DataError(
@@ -158,11 +162,14 @@ def _guess_start(fields: Fields) -> None:
 def _guess_end(fields: Fields) -> None:
     """Find who died, and exit or else the time followed."""
     dates = ["date", "empty"] if fields.dated else ["year"] * (fields.kind("entry") == "year")
-    deaths = fields.candidates(["died"], dates) if dates else []
+    timed = fields.candidates(["died"], dates) if dates else []
+    # The date of a status or of an event may be that of a lapse.
+    deaths = [i for i in timed if field_of(fields.names[i])[1] == 0]
     if "died" not in fields.stated:
         others = [k for k in ("number", "text", "empty") if k not in dates]
         statuses = [i for i in fields.candidates(["died"], others) if i not in deaths]
-        fields.guess("died", statuses[: 1 if deaths else None] or deaths)
+        unfilled = [i for i in timed if fields.kinds[i] == "empty"]
+        fields.guess("died", statuses[: 1 if deaths else None] or deaths or unfilled)
         fields.guess("death", deaths * bool(statuses))
     if "died" not in fields:
         raise fields.missing("died", "who died")
@@ -171,7 +178,7 @@ def _guess_end(fields: Fields) -> None:
     if "time" in fields and "exit" in fields:
         raise DataError(f"{fields.source}: columns= names both exit and time. Leave one out.")
     if fields.dated and not {"exit", "time"} & fields.stated:
-        fields.endings = fields.candidates(["exit", "ending"], dates)
+        fields.endings = fields.candidates(["exit", "ending", "due"], dates)
         fields.guess("exit", fields.endings[:1] or fields.candidates(["exit"]))
         del fields.endings[:1]
     elif "time" not in fields:

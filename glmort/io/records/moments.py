@@ -71,6 +71,8 @@ class Moments:
     #: The date of death, if a column gives it.
     death: Array | None
     faults: dict[str, Array]
+    #: When the policy runs out, if a column gives it.
+    due: Array | None = None
 
 
 @dataclass
@@ -114,8 +116,8 @@ class Clock:
             if not any(map(is_date, cells)) and (cell := next(filled, None)):
                 raise DataError(
                     f"{place(cell)}: {label(self.fields.names[column])} is '{label(cell)}', and"
-                    " holds"
-                    " no dates. Write them like 2001-12-31; in a spreadsheet, format them as dates."
+                    " holds no dates. Write them like 2001-12-31; in a spreadsheet, format them as"
+                    " dates."
                 )
         days = dict(
             zip(found, self.dates.days([e.cells for e in found.values()], place), strict=True)
@@ -207,9 +209,10 @@ class Clock:
             birth = self._birth_from_age(chunk, entry, issue)
         else:
             birth = days[at["birth"]] if at["birth"] in days else _as_days(self._birth_year(chunk))
-        leaving = np.full(len(chunk), np.nan)
+        leaving, due = np.full((2, len(chunk)), np.nan)
         for column in endings:
-            leaving = np.fmin(leaving, self._without_placeholders(days[column], column, entry))
+            earliest = due if fields.is_due(column) else leaving
+            np.fmin(earliest, self._without_placeholders(days[column], column, entry), out=earliest)
         if "time" in at:
             time, age = self._field(chunk, "time"), (entry - birth) / DAYS_IN_YEAR
             unit = self._unit_of_time(time, age, died, fields.name("time"))
@@ -220,7 +223,8 @@ class Clock:
         )
         faults["the date of birth, entry or issue is missing"] = np.isnan(birth + entry + issue)
         dying = None if death is None else self._without_placeholders(days[death], death, entry)
-        return Moments(birth, entry, issue, leaving, dying, faults)
+        runs_out = any(map(fields.is_due, endings))
+        return Moments(birth, entry, issue, leaving, dying, faults, due if runs_out else None)
 
     def _born(self, chunk: Chunk, entry: Array) -> Array:
         """Return the decimal year of birth."""

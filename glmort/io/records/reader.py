@@ -23,7 +23,6 @@ from glmort.io.records.study import Study, tomorrow
 from glmort.io.records.tally import Tally
 from glmort.reading.cells.dates import Dates
 from glmort.reading.cells.files import FilePath, as_path
-from glmort.reading.cells.numbers import is_missing
 from glmort.reading.cells.source import SheetChoice, paths_of
 from glmort.reading.cells.workbook import as_cell
 from glmort.reading.checks.rates import inhuman_counts
@@ -101,8 +100,6 @@ def _doubts(frame: pd.DataFrame, study: Study, weighted: bool) -> list[str]:
     source, notes = study.fields.source, list[str]()
     if tomorrow() < study.window[1] < math.inf:
         notes += doubt(source, "the study ends in the future, where nobody has been observed")
-    if "death" not in study.fields and all(map(is_missing, study.statuses.met)):
-        notes += doubt(source, f"{label(study.statuses.name)} is empty, so no death was counted")
     age, deaths, exposure = frame[["age", "deaths", "exposure"]].to_numpy(float).T
     for side in () if weighted else ("high", "low"):
         if fault := inhuman_counts(age, deaths, exposure, side):

@@ -12,11 +12,9 @@ from glmort.io.records.chunks import Chunk
 from glmort.reading.cells.numbers import is_missing
 
 DEATH_WORDS = {"death", "dead", "died", "deceased"}
-_LEFT_WORDS = (
-    "lapse lapsed surrender surrendered withdrawal withdrawn withdrew maturity matured expiry"
-    " expired cancelled canceled"
-)
-_LEFT = set(_LEFT_WORDS.split())
+_RAN_OUT = {"maturity", "matured", "expiry", "expired"}
+_LEFT_WORDS = "lapse lapsed surrender surrendered withdrawal withdrawn withdrew cancelled canceled"
+_LEFT = {*_RAN_OUT, *_LEFT_WORDS.split()}
 _WORDS = {*DEATH_WORDS, *_LEFT, "alive", "active", "in force", "in-force", "inforce", "censored"}
 _WORDS |= {"retired", "survived"}
 #: The codes for death and for survival. Those of one pair are understood only without the others.
@@ -34,6 +32,8 @@ class Said(NamedTuple):
     died: Array
     #: Whether it says that the life left in another way.
     left: Array
+    #: Whether it says that the life died or left before the policy ran out.
+    early: Array
     #: Whether it is empty, though other survivors have one.
     silent: Array
 
@@ -79,8 +79,9 @@ class Statuses:
         self.met |= zip(cells, died, strict=True)
         labelled = any(not dead and not is_missing(cell) for cell, dead in self.met.items())
         left = [cell in _LEFT and cell not in deadly for cell in folded]
+        early = [cell in deadly or cell in _LEFT - _RAN_OUT for cell in folded]
         silent = [labelled and self._strict and is_missing(cell) for cell in cells]
-        return Said(*(np.array(each)[codes] for each in (died, left, silent)))
+        return Said(*(np.array(each)[codes] for each in (died, left, early, silent)))
 
     def check_met(self, source: str) -> None:
         """Refuse a died= that no record has."""

@@ -12,7 +12,7 @@ from glmort.errors import DataError
 from glmort.experience.lives import DAYS_IN_YEAR, Calendar, CalendarYears, EvenYears, Moment
 from glmort.io.records.chunks import Chunk
 from glmort.io.records.columns import Fields
-from glmort.io.records.moments import OLDEST_RECORD, UNITS, Clock, as_years
+from glmort.io.records.moments import OLDEST_RECORD, UNITS, Clock, Moments, as_years
 from glmort.io.records.statuses import Said, Statuses
 from glmort.reading.cells.dates import is_date
 from glmort.reading.cells.numbers import is_missing
@@ -52,8 +52,9 @@ class Study:
     #: The first day of the study, and the day after its last.
     window: tuple[float, float]
     age_basis: str
-    #: The deaths dated after their record's exit, and those of them within a month.
-    late_deaths: Counter[str] = field(default_factory=Counter)
+    #: The deaths dated after the exit ("late"), those of them within a month ("soon"), and those
+    #: counted against the status ("unsaid").
+    odd_deaths: Counter[str] = field(default_factory=Counter)
 
     @property
     def year(self) -> float:
@@ -68,7 +69,7 @@ class Study:
             blank = all(is_missing(cell) or cell[0] == "#" for cell in cells)
             timed = blank or any(map(is_date, cells))
         if timed:
-            return Said(*np.zeros((3, len(chunk)), dtype=bool)), column
+            return Said(*np.zeros((4, len(chunk)), dtype=bool)), column
         return self.statuses.read(chunk, column), self.fields.at.get("death")
 
     def _limits(self) -> tuple[float, float, float]:
@@ -79,20 +80,32 @@ class Study:
         placed = self.clock.needs_calendar or self.fields.kind("entry") == "year"
         return tuple(as_years(days) * self.year) if placed else (-np.inf, np.inf, np.inf)
 
+    def _ending(self, found: Moments, said: Said) -> tuple[Array, Array]:
+        """Return when each life leaves, and whether by death."""
+        leaving, death, (first, beyond, _) = found.leaving, found.death, self._limits()
+        if found.due is not None:
+            by_status = np.where(said.died, leaving, np.nan)
+            death = by_status if death is None else np.where(np.isnan(death), by_status, death)
+            undated = said.early & np.isnan(np.fmin(leaving, death))
+            leaving = np.where(undated, np.nan, np.fmin(leaving, found.due))
+        if death is None:
+            return leaving, said.died
+        late = (death > leaving) & (leaving > first) & (death < beyond)
+        soon = late & (death - leaving < self.year / 12)
+        died = np.where(np.isnan(death), said.died, ~(death > leaving))
+        unsaid = died & ~said.died & ("death" in self.fields)
+        self.odd_deaths.update(late=int(late.sum()), soon=int(soon.sum()), unsaid=int(unsaid.sum()))
+        return np.fmin(leaving, death), died
+
     @np.errstate(invalid="ignore")
     def observe(self, chunk: Chunk) -> Observed:
         """Return each record's spell, cut to the study's window."""
-        (died, left, silent), death = self._said(chunk)
+        said, death = self._said(chunk)
         dated, (first, beyond, future) = self.fields.dated, self._limits()
         read = self.clock.from_dates if dated else self.clock.from_numbers
-        found = read(chunk, death, died)
-        birth, entry, leaving = found.birth, found.entry, found.leaving
-        if found.death is not None:
-            late = (found.death > leaving) & (leaving > first) & (found.death < beyond)
-            soon = late & (found.death - leaving < self.year / 12)
-            self.late_deaths.update(all=int(late.sum()), soon=int(soon.sum()))
-            died = np.where(np.isnan(found.death), died, ~(found.death > leaving))
-            leaving = np.fmin(leaving, found.death)
+        found = read(chunk, death, said.died)
+        birth, entry, left, silent = found.birth, found.entry, said.left, said.silent
+        leaving, died = self._ending(found, said)
         unended = np.isinf(beyond) & (leaving >= future)
         staying = ~died & ~left & (np.isnan(leaving) | unended)
         sound = staying & ~np.any(list(found.faults.values()), axis=0)

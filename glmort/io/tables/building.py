@@ -1,5 +1,7 @@
 """From the columns of one table to a `LifeTable`, once they agree with each other."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -113,6 +115,13 @@ def _agreement_notes(part: Part, rows: pd.DataFrame, measure: str) -> list[str]:
     return [*notes, f"Made the table from {label(part.heading)}, and held it against {beside}."]
 
 
+def _may_be_years_lived(part: Part, first: float) -> bool:
+    """Whether survivors are headed with a capital L, and nothing shows that they are l."""
+    meaning = part.piece.meanings.get("l")
+    guessed = meaning and meaning.rank != STATED and not part.piece.checks
+    return bool(guessed and re.match(r"L\(?x", part.heading) and np.log10(first) % 1)
+
+
 def life_table(part: Part, measure: str, name: str, stated: Stated) -> LifeTable:
     """Return the table in a part's column `measure`."""
     notes, source = list[str](), part.piece.sheet.name
@@ -124,6 +133,12 @@ def life_table(part: Part, measure: str, name: str, stated: Stated) -> LifeTable
     ):
         notes += settle(fault, source, remedy=sizes.UNITS, stated=measure in stated.scales)
     notes += _agreement_notes(part, rows, measure)
+    if measure == "l" and _may_be_years_lived(part, rows["l"].iloc[0]):
+        notes += doubt(
+            source,
+            f"{label(part.heading)} was taken as survivors, but may be the years lived at each age."
+            f' If it is survivors, give columns={{"l": "{label(part.heading)}"}} (--column)',
+        )
     if measure == "p":
         rows = rows.assign(q=1 - rows["p"])
     table = {"m": _from_m, "l": _from_l}.get(measure, _from_q)(rows, name)

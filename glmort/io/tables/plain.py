@@ -12,7 +12,7 @@ from glmort.io.tables.building import life_table, select_table
 from glmort.io.tables.offer import Offer, refused
 from glmort.io.tables.parts import Part, parts_of
 from glmort.reading.checks.kinds import like_probabilities, like_survivors
-from glmort.reading.checks.rates import leap
+from glmort.reading.checks.rates import leap, oddness
 from glmort.reading.counts.naming import is_hmd
 from glmort.reading.layout.ledger import Ledger
 from glmort.reading.layout.pieces import Piece
@@ -39,6 +39,14 @@ def _guess(part: Part) -> str | None:
     by_year = "year" in piece.labels and piece.frame["year"].nunique() > 1
     doubtful = (by_year or "central" in piece.hints.signs) and np.nanmax(values) != 1
     return "rate" if doubtful else "q"
+
+
+def _is_cumulative(rows: pd.DataFrame) -> bool:
+    """Whether chances of survival are from the first age, and not over each year."""
+    age, p = rows[["age", "p"]].dropna().to_numpy().T
+    if not (like_survivors(p, 1) and p[0] == 1 and p[:-1].all()):
+        return False
+    return oddness(age[:-1], 1 - p[1:] / p[:-1]) < oddness(age, 1 - p)
 
 
 def _continues(first: Part, second: Part) -> bool:
@@ -100,6 +108,9 @@ def offers(pieces: list[Piece], stated: Stated, ledger: Ledger) -> list[Offer]:
                 continue
             measure, part.rows = guess, part.rows.rename(columns={"value": guess})
             notes += [_GUESSES[guess]] if guess in _GUESSES else []
+        elif measure == "p" and _is_cumulative(part.rows):
+            measure, part.rows = "l", part.rows.rename(columns={"p": "l"})
+            notes.append(_GUESSES["l"])
         if basis := {"nearest", "next"} & {
             part.piece.hints.age_basis,
             part.piece.meanings["age"].convention,

@@ -67,8 +67,8 @@ def list_tables(
 
 def _same(name: str, held: Any, wanted: Any) -> bool:
     held, wanted = (label(value).casefold().replace("\u2013", "-") for value in (held, wanted))
-    if name == "sex":
-        held, wanted = (UNISEX if is_margin(s) else SEXES.get(s, s) for s in (held, wanted))
+    if name == "sex" and held != wanted:
+        held, wanted = (UNISEX if is_margin(s) else s for s in (held, SEXES.get(wanted, wanted)))
     return held == wanted or same_band(held, wanted)
 
 

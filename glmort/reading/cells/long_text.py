@@ -15,7 +15,7 @@ from pandas.api.types import union_categoricals
 
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.reading.cells.categories import as_categories, as_column
+from glmort.reading.cells.categories import as_categories, as_column, categories, coded
 from glmort.reading.cells.numbers import GAPS, MISSING, decimal_mark, readings
 from glmort.reading.cells.sheet import Bulk, Row, Sheet
 
@@ -73,10 +73,15 @@ def _read_page(content: bytes, width: int, options: dict[str, Any], start: int, 
     return _Page(columns, count, lines, widths)
 
 
-def _joined(parts: list[Any]) -> Any:
+def _as_written(figures: Array, mark: str) -> pd.Categorical:
+    codes, cells = coded(as_categories(figures))
+    return categories(codes, [cell.replace(".", mark) for cell in cells])
+
+
+def _joined(parts: list[Any], mark: str) -> Any:
     if all(part.dtype.kind == "f" for part in parts):
         return np.concatenate(parts)
-    return union_categoricals([p if p.dtype == "category" else as_categories(p) for p in parts])
+    return union_categoricals([p if p.dtype == "category" else _as_written(p, mark) for p in parts])
 
 
 def _holds_figures(cells: list[str], mark: str, named: bool) -> bool:
@@ -117,7 +122,7 @@ def read_bulk(
             pages = list(pool.map(partial(_read_page, content, width, options), edges, edges[1:]))
     except (ValueError, RuntimeError):
         return None  # Reading row by row will cope, or name the line at fault.
-    body = {at: _joined([page.columns[at] for page in pages]) for at in range(width)}
+    body = {at: _joined([page.columns[at] for page in pages], mark) for at in range(width)}
     # Unless the sample shows the decimal mark, a 1.234 further down could be over a thousand.
     shown = decimal or separator == "," or any(sum(np.isnan(readings(c))) == 1 for c in set(cells))
     if not shown and any(c.dtype.kind == "f" and (c % 1 > 0).any() for c in body.values()):

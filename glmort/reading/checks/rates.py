@@ -93,3 +93,10 @@ def leap(ages: Array, before: Array, after: Array) -> str | None:
         return None
     age, first, second = (values[judged][middle] for values in (ages, before, after))
     return f"the rate leaps from {first:.3g} to {second:.3g} where the parts join, at age {age:g}"
+
+
+def oddness(ages: Array, rates: Array) -> float:
+    """Return how far rates mostly are from ordinary ones, as the size of a log ratio."""
+    known = (rates > 0) & np.isfinite(ages + rates)
+    ratios = rates[known] / (typical(ages[known]) + 3e-4)
+    return float(abs(np.log(np.median(ratios)))) if known.any() else np.inf

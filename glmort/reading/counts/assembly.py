@@ -132,7 +132,11 @@ def assembled(
     request.choices.check_all_used(source, seen)
     piece = _as_one(pieces, source)
     stated.check_units_used(set(piece.measures), source)
-    kind = time_lived(piece, convention(piece, "exposure", exposure, source))
+    kind = convention(piece, "exposure", exposure, source)
+    if kind is None and "initial" in piece.hints.signs and "exposure" in piece.measures:
+        kind = "initial"
+        piece.notes.append("Took the exposure as initial, as the title says.")
+    kind = time_lived(piece, kind)
     frame, kind = completed(piece, kind, source, request, half_allowed)
     for name in (name for name in piece.labels if name != "age"):
         frame[name] = typed(frame[name]).array

@@ -1,30 +1,53 @@
 """From counts of people to exposure, where a row is for less than a year of time."""
 
 import re
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmort._text import label
+from glmort.reading.cells.categories import distinct
 from glmort.reading.checks.rates import typical
 from glmort.reading.counts.bands import bands_of
 from glmort.reading.layout.labels import typed
 from glmort.reading.layout.names import LIKELY, STATED, meaning_of, words_in
 from glmort.reading.layout.pieces import Piece
 
+#: By length in years: the names of a column of such periods, and their letter in 2021Q1.
 _PERIODS = {
-    "(iso|epi|calendar|kalender)?(week|woche|semaine|semana|settimana)(no|number)?": 7 / 365.25,
-    "(calendar)?(month|monat|mois|mes|mese)(ofdeath)?": 1 / 12,
-    "quarter|quartal|trimestre": 1 / 4,
+    7 / 365.25: (
+        "(iso|epi|calendar|kalender)?(week|woche|semaine|semana|settimana)(no|number)?",
+        "w",
+    ),
+    1 / 12: ("(calendar)?(month|monat|mois|mes|mese)(ofdeath)?", "m"),
+    1 / 4: ("quarter|quartal|trimestre", "[qtk]"),
 }
+
+
+def _step(values: list[str]) -> float:
+    """Return the years between dates such as 2021-03 or 2021-03-07, or NaN if they are not."""
+    if len(values) < 2 or not all(re.fullmatch(r"\d{4}-\d\d(-\d\d.*)?", v) for v in values):
+        return np.nan
+    dates = pd.to_datetime(pd.Series([v[:10] for v in values]), format="ISO8601", errors="coerce")
+    return float(dates.sort_values().diff().dt.days.median()) / 365.25
+
+
+def period_length(name: str, labels: Any) -> float | None:
+    """Return the years in each period, if a column's labels are weeks, months or quarters."""
+    values = [str(value).casefold() for value in distinct(labels)]
+    for length, (names, letter) in _PERIODS.items():
+        code = re.compile(rf"\d{{4}}[-_ ]?{letter}\d\d?|{letter}\d\d?[-_ /]\d{{4}}")
+        written = all(map(code.fullmatch, values)) or abs(_step(values) / length - 1) < 0.1
+        if written or re.fullmatch(names, "".join(words_in(name[:60]))):
+            return length
+    return None
 
 
 def period_label(piece: Piece) -> tuple[str, float] | None:
     """Return any label of weeks, months or quarters, and their length in years."""
-    for name in piece.texts:
-        for pattern, length in _PERIODS.items():
-            if re.fullmatch(pattern, "".join(words_in(name[:60]))):
-                return name, length
-    return None
+    lengths = ((name, period_length(name, piece.frame[name])) for name in piece.texts)
+    return next(((name, length) for name, length in lengths if length), None)
 
 
 def counts_people(piece: Piece) -> bool:
@@ -32,7 +55,8 @@ def counts_people(piece: Piece) -> bool:
     meaning, heading = piece.meanings["exposure"], piece.headings.get("exposure", "")
     if meaning.rank == STATED:
         meaning = meaning_of(heading)
-    return meaning.rank == LIKELY and heading.casefold() not in ("e", "ec", "py")
+    timed = meaning.scale < 1 or heading.casefold() in ("e", "ec", "py")
+    return meaning.rank == LIKELY and not timed
 
 
 def _by_triangle(piece: Piece) -> bool:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from glmort._text import counted, label, listed
 from glmort._types import Array
-from glmort.reading.cells.categories import distinct, respelled
+from glmort.reading.cells.categories import coded, distinct, respelled
+from glmort.reading.checks.verdict import doubt
 from glmort.reading.counts.bands import standard_ages
 from glmort.reading.layout.labels import holds_numbers, is_margin
 from glmort.reading.layout.names import KEYS, RATES, meaning_of, names_causes
@@ -82,20 +83,34 @@ def _other_decrements(piece: Piece) -> None:
             )
 
 
-def _combined_sexes(piece: Piece) -> list[str]:
-    """Return any label, such as u, whose figures are the sum of the sexes' at every age."""
-    frame = piece.frame
-    counts = [name for name in ("exposure", "deaths", "value") if name in piece.measures]
-    sexes = set(distinct(frame["sex"])) if "sex" in frame and counts else set()
-    if not sexes > {"female", "male"} or len(sexes) > 6:
+def _sums_of_others(piece: Piece, name: str) -> list[str]:
+    """Return any label whose figures are at every age the sum of the others', or of the sexes'."""
+    frame, counts = piece.frame, [n for n in ("exposure", "deaths", "value") if n in piece.measures]
+    codes, values = coded(frame[name])
+    if not counts or len(values) < 3:
         return []
-    sums = frame.groupby(["age", "sex"], observed=True)[counts[0]].sum().unstack(fill_value=0)
-    both = sums["female"] + sums["male"]
-    return [
-        sex
-        for sex in sexes - {"female", "male"}
-        if np.allclose(sums[sex], both, rtol=1e-3, atol=0.02)
-    ]
+    sexes = np.isin(values, ("female", "male"))
+
+    def match(sums: Array) -> Array:
+        parts = sums[sexes].sum(axis=0) if sexes.sum() == 2 else sums.sum(axis=0) - sums
+        return np.asarray(np.isclose(sums, parts, rtol=1e-3, atol=0.02).all(axis=1) & ~sexes)
+
+    found = match(np.bincount(codes, np.nan_to_num(frame[counts[0]].to_numpy()))[:, None])
+    if found.any():  # The grand totals rule out most files at little cost.
+        by_age = frame[counts].groupby([codes, frame["age"].array], observed=True).sum()
+        sums = by_age.unstack(fill_value=0).to_numpy()
+        found = match(sums) & (name == "sex" or len(np.unique(sums)) > 20)
+    return [value for value, total in zip(values, found, strict=True) if total]
+
+
+def _doubt_unnamed_totals(piece: Piece) -> None:
+    for name in piece.texts:
+        if totals := _sums_of_others(piece, name):
+            piece.notes += doubt(
+                piece.sheet.name,
+                f"{label(name)}={listed(totals)} is the sum of the others at every age. If it is"
+                " their total, select it or them (--where), or all count twice",
+            )
 
 
 def _margins(piece: Piece) -> None:
@@ -103,7 +118,7 @@ def _margins(piece: Piece) -> None:
     frame, totals = piece.frame, {}
     for name in piece.texts:
         values = [value for value in distinct(frame[name]) if is_margin(value)]
-        values += _combined_sexes(piece) if name == "sex" else []
+        values += _sums_of_others(piece, name) if name == "sex" else []
         if values and not frame[name].isin(values).all():
             totals[name] = sorted(set(values))
     if not totals:
@@ -145,3 +160,4 @@ def tidy(piece: Piece, request: Request) -> None:
     _other_decrements(piece)
     _all_causes(piece, request)
     _margins(piece)
+    _doubt_unnamed_totals(piece)

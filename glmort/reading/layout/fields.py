@@ -5,16 +5,18 @@ from collections.abc import Sequence
 
 from glmort.reading.layout.names import words_in
 
-# For each field, its names from the surest down. "ending" is an exit only if it holds dates.
+# For each field, its names from the surest down. "ending" is an exit only if it holds dates, and
+# "due" only for a life that does not leave sooner.
 _NAMES = {
     "birth": ["birth dob born yob birthyear yearbirth"],
     "entry": ["entry enter start entered begin from tstart", "baseline joined join joining"],
     "exit": ["exit end termination terminated left leaving stop to tstop"],
     "ending": [
         "term leave lapse lapsed surrender surrendered withdrawal withdrawn cancel cancelled"
-        " cancellation cessation ceased maturity expiry expiration transferout censor censored"
-        " censoring lastcontact lastseen lastfollowup emigration"
+        " cancellation cessation ceased claim transferout censor censored censoring lastcontact"
+        " lastseen lastfollowup emigration"
     ],
+    "due": ["maturity expiry expiration"],
     "issue": ["issue inception commencement purchase effective"],
     "died": [
         "died death dead deceased dod",

@@ -84,11 +84,13 @@ def unguarded(cell: str) -> str:
     return cell[1:] if _GUARDED.match(cell) else cell
 
 
-def tidy_labels(name: str, cells: pd.Series) -> pd.Series:
+def tidy_labels(name: str, cells: pd.Series, heading: str = "") -> pd.Series:
     """Spell each label of a column one way, still as text."""
     distinct = coded(cells)[1]
-    # H and M are hombre and mujer.
-    plain_sexes = name == "sex" and not {"h", "m"} <= {cell.casefold() for cell in distinct}
+    folded = {cell.casefold() for cell in distinct}
+    # M is mujer beside hombre or varón, but V is also the Dutch vrouw.
+    spanish = "h" in folded or ("v" in folded and heading.casefold() == "sexo")
+    plain_sexes = name == "sex" and not (spanish and "m" in folded)
     codes = _are_codes(distinct)
 
     def spell(cell: str) -> str:

@@ -100,6 +100,8 @@ _PER = re.compile(
 )
 _THOUSANDS = re.compile(r"\bthousands\b|\bin 1[,. ]?000s?\b|['\u2019(]000s?\b|^000s\b")
 _SIZES = {"mille": 1000, "thousand": 1000, "\u2030": 1000, "cent": 100, "%": 100}
+#: The years in each other unit of exposure.
+TIME_UNITS = {"months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\d_]+")
 _STATISTIC = re.compile(r"confidence interval|standard error|% of total", re.IGNORECASE)
 _YEARS = re.compile(r"(?<![\d.])\d{4}(?: ?[-\u2013/] ?(?:\d{4}|\d\d))?(?!\d)")
@@ -188,7 +190,10 @@ def meaning_of(name: str) -> Meaning:
     sex = year = None
     found = _role(words)
     if not found and (symbol := re.search(r"[\[(] ?(\w\(?x\)?) ?[\])]$", rest.strip())):
-        found = _role(words_in(symbol[1]))
+        found = None if {"log", "ln", "logit"} & set(words) else _role(words_in(symbol[1]))
+    for unit in TIME_UNITS.keys() & words:
+        if _role(["years" if word == unit else word for word in words]) == ("exposure", SURE):
+            found, scale = ("exposure", LIKELY), scale * TIME_UNITS[unit]
     if not found:
         sexes = [word for word in words if word in SEXES]
         years = [word for word in words if year_label(word)]

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from glmort._ages import parse_age, parse_ages
 from glmort._text import label, listed
 from glmort._types import Array
+from glmort.reading.cells.categories import coded
 from glmort.reading.cells.sheet import Sheet, column_letters
+from glmort.reading.checks.rates import oddness
 from glmort.reading.layout.blocks import Block, Layout
 from glmort.reading.layout.columns import Plan, plan_columns
 from glmort.reading.layout.grid import Grid, check_unlabelled
@@ -17,6 +20,9 @@ from glmort.reading.layout.labels import SEXES, tidy_labels
 from glmort.reading.layout.names import COUNTS, LIKELY, RATES, STATED, Meaning, meaning_of
 from glmort.reading.layout.request import Request
 from glmort.reading.layout.titles import Hints
+
+#: By column: its figures, and which of them have their own percent sign.
+_Numbers = dict[int, tuple[Array, Array]]
 
 
 @dataclass
@@ -70,10 +76,32 @@ class Piece:
 
 def rescaled(values: Array, scale: float) -> Array:
     """Return figures times a scale; dividing by 1,000 is exact where multiplying is not."""
-    return values * scale if scale >= 1 else values / round(1 / scale)
+    return values * scale if scale >= 1 else values / round(1 / scale, 6)
 
 
-def _units(column: Column, values: Array, hints: Hints, request: Request) -> tuple[float, str]:
+def _ages_of(column: Column, plan: Plan, grid: Grid) -> Array:
+    if "age" in column.keys:
+        return np.full(len(grid.lines), parse_age(column.keys["age"])[0])
+    codes, labels = coded(grid.labels(plan.labels["age"].index))
+    return np.asarray(parse_ages(labels)[0][codes])
+
+
+def _as_they_stand(plan: Plan, grid: Grid, numbers: _Numbers, hints: Hints) -> set[str]:
+    """Return the rates that are more ordinary without a title's unit, which may be for others."""
+    found, every = set(), (*plan.figures, *plan.checks)
+    for role in {c.role for c in every if c.role in RATES and hints.scale < 1}:
+        columns = [column for column in every if column.role == role]
+        ages = np.concatenate([_ages_of(column, plan, grid) for column in columns])
+        rates = np.concatenate([numbers[column.index][0] for column in columns])
+        possible = not (rates > (1 if role == "q" else 3)).any()
+        if possible and oddness(ages, rates) <= oddness(ages, rates * hints.scale):
+            found.add(role)
+    return found - {"rate"} if "scale" in hints.signs else found
+
+
+def _units(
+    column: Column, as_they_stand: bool, hints: Hints, request: Request
+) -> tuple[float, str]:
     """Return what a column's figures are multiplied by, and on whose word."""
     role, titled = column.role, hints.scale
     stated = request.stated.scales
@@ -85,26 +113,20 @@ def _units(column: Column, values: Array, hints: Hints, request: Request) -> tup
         return 1, ""  # They are applied once it is known what the figures are.
     if column.meaning.scale != 1:
         return column.meaning.scale, "as its name says"
-    # A title may speak of another column, so it counts only where these figures need it.
-    as_they_stand = role in RATES and not (values > (1 if role == "q" else 3)).any()
-    as_they_stand &= role != "rate" or "scale" not in hints.signs
     of_rates = role in (*RATES, "value", "improvement") and titled < 1 and not as_they_stand
     of_lives = titled > 1 and role == "exposure" and hints.measure and hints.measure.role == role
     return (titled, "as the title says") if of_rates or of_lives else (1, "")
 
 
 def _figures(
-    plan: Plan, numbers: dict[int, tuple[Array, Array]], hints: Hints, request: Request
+    plan: Plan, grid: Grid, numbers: _Numbers, hints: Hints, request: Request
 ) -> tuple[dict[int, Array], list[str]]:
     """Return each column's figures in plain units, and notes on any that were not."""
     figures, converted = {}, dict[tuple[float, str], list[str]]()
-    everything = {
-        role: np.concatenate([numbers[c.index][0] for c in plan.figures if c.role == role])
-        for role in {c.role for c in plan.figures if c.role in RATES and hints.scale != 1}
-    }
+    plain = _as_they_stand(plan, grid, numbers, hints)
     for column in (*plan.figures, *plan.checks):
         values, signed = numbers[column.index]
-        scale, why = _units(column, everything.get(column.role, values), hints, request)
+        scale, why = _units(column, column.role in plain, hints, request)
         # A figure with its own percent sign has been divided already.
         scale = scale if scale != 1 and (~signed & ~np.isnan(values)).any() else 1
         figures[column.index] = (
@@ -139,7 +161,8 @@ def _melted(
         each_group = pd.Categorical(pd.Index(labels, dtype=object))
         data[key if key not in data else f"column_{key}"] = each_group.repeat(size)
     for name in [name for name in data if name != "age" and data[name].dtype.kind != "f"]:
-        data[name] = tidy_labels(name, pd.Series(data[name])).array
+        heading = plan.labels[name].name if name in plan.labels else ""
+        data[name] = tidy_labels(name, pd.Series(data[name]), heading).array
     gap = np.full(size, np.nan)
     for role in dict.fromkeys(column.role for column in columns):
         parts = [figures[each[role].index] if role in each else gap for each in groups.values()]
@@ -219,7 +242,7 @@ def _block_pieces(layout: Layout, block: Block, hints: Hints, request: Request) 
     numbers = grid.numbers(needed, optional, request.stated.decimal)
     summed = [c.index for c in plan.figures if c.role in (*COUNTS, "value")]
     check_unlabelled(layout, block, grid.lines, {index: numbers[index][0] for index in summed})
-    figures, notes = _figures(plan, numbers, hints, request)
+    figures, notes = _figures(plan, grid, numbers, hints, request)
     notes = [*plan.ledger.notes(), *notes, *_naming_notes(plan, hints, request)]
     age = plan.labels["age"].meaning if "age" in plan.labels else Meaning()
     title = block.titles[-1].text if block.titles else sheet.tab or ""

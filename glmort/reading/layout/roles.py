@@ -12,9 +12,11 @@ from glmort.reading.layout.names import (
     POSSIBLE,
     RATES,
     Meaning,
+    meaning_of,
 )
 
 _SELECT = re.compile(r"([ql])(?:\[x(?:-(\d+))?\]|(x))(?:\+(\d+))?")
+_GRADUATED = re.compile("graduated|smoothed", re.IGNORECASE)
 _IMPROVEMENT = re.compile(r"improvement|reduction|^(projection )?scale|scale$|^mi$", re.IGNORECASE)
 
 
@@ -92,6 +94,16 @@ def _scales(columns: list[Column], first: bool) -> None:
             column.vague = True
 
 
+def _graduated(columns: list[Column]) -> None:
+    """Offer graduated rates as a table of their own, beside any crude ones."""
+    for column in (column for column in columns if not column.role):
+        meaning = meaning_of(_GRADUATED.sub("", column.name))
+        if meaning.role in ("q", "m"):
+            column.meaning = meaning
+            for rival in (other for other in columns if other.role == meaning.role):
+                rival.vague = True
+
+
 def _tells_rows_apart(column: Column, grid: Grid, ages: int) -> bool:
     """Whether a column of numbers is a label, such as a plan's code, and not figures by age."""
     cells = grid.distinct(column.index)
@@ -113,6 +125,7 @@ def for_counts(columns: list[Column], grid: Grid) -> None:
 
 def for_tables(columns: list[Column], grid: Grid, ages: int, scales_first: bool) -> None:
     """Settle the roles of columns of numbers, for reading life tables and scales."""
+    _graduated(columns)
     _select(columns)
     _life_table(columns, grid)
     _scales(columns, scales_first)

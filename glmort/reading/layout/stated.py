@@ -14,11 +14,13 @@ from glmort.reading.cells.sheet import MOST_CELLS, Row, Sheet, Span, column_numb
 from glmort.reading.cells.source import SheetChoice, Source, choose_sheets
 from glmort.reading.layout.choices import SYMBOLS
 from glmort.reading.layout.ledger import Ledger
+from glmort.reading.layout.names import TIME_UNITS
 
 _RANGE = re.compile(r"([A-Z]{0,3})([1-9]\d{0,8})?(?::([A-Z]{0,3})([1-9]\d{0,8})?)?")
 _PER = re.compile(r"per(10+)")
 _UNITS = {"%": 0.01, "percent": 0.01, "\u2030": 1e-3, "permille": 1e-3, "perthousand": 1e-3}
 _UNITS |= {"permillion": 1e-6, "hundreds": 100, "thousands": 1e3, "millions": 1e6, "1": 1}
+_UNITS |= TIME_UNITS
 _OF_RATES = ("q", "m", "rate", "improvement", "prevalence")
 _OF_COUNTS = ("exposure", "deaths", "population", "count", "l")
 
@@ -44,7 +46,8 @@ def _factor(units: Any) -> float:
     if word not in _UNITS:
         raise DataError(
             f"units= (--units) is '{label(units)}'. For rates give percent, per mille or per"
-            " 100000; for counts, thousands or millions; or 1 for figures as they stand."
+            " 100000; for counts, thousands or millions; for exposure, also months, weeks or days;"
+            " or 1 for figures as they stand."
         )
     return _UNITS[word]
 
@@ -82,6 +85,8 @@ class Stated:
             return {}
         if not isinstance(self.units, Mapping):
             factor = _factor(self.units)
+            if factor in TIME_UNITS.values():
+                return {"exposure": factor}
             rates, lives = _OF_RATES * (factor <= 1), ("exposure", "population") * (factor >= 1)
             return dict.fromkeys((*rates, *lives), factor)
         roles = {SYMBOLS.get(key, key): key for key in self.units}

@@ -26,6 +26,7 @@ _SIGNS = {
         r"|de naissance|geburtsjahr|jahrg[aä]ng|geboortejaar|de nacimiento|di nascita"
     ),
     "central": r"death rates?|central|crude|taux|sterbe(rate|ziffer)",
+    "initial": r"^(?!.*central).*initial[ _-]?(expos|etr)",
     "nearest": r"nearest birthday|\bage nearest|\banb\b|atteint dans l'ann",
     "next": r"next birthday",
     "last": r"last birthday|\balb\b",
