@@ -38,6 +38,11 @@ def test_the_date_of_a_status_is_no_date_of_death(name):
     assert found == pytest.approx((1, 5.5 + 6.5 + 10), abs=0.02)
 
 
+def test_a_lone_date_of_an_event_is_doubted():
+    with pytest.warns(GlmortWarning, match="each event date was taken as a date of death"):
+        assert totals(glmort.read_records(policies("event date", "2015-06-30", ""), **END))[0] == 1
+
+
 def test_a_date_of_death_that_overrules_a_status_is_noted():
     lives = policies("status,date of death", "in force,2015-06-30", "in force,")
     note = "Counted 1 death by date of death, though status does not say so."

@@ -16,6 +16,7 @@ from glmort.io.records.study import Observed, Study
 from glmort.reading.cells.dates import Dates
 from glmort.reading.cells.numbers import is_missing
 from glmort.reading.checks.verdict import doubt, settle
+from glmort.reading.layout.fields import field_of
 from glmort.reading.layout.ledger import Ledger
 
 _NO_EXIT = re.compile("retire|birth|dob|spouse|partner|marri|valuat|extract|updat|pay|diagnos")
@@ -96,17 +97,22 @@ class Audit:
                 f"Did not count {counted(odd['late'], 'death')} dated after the record's exit, of"
                 f" which {odd['soon']:,} within a month of it."
             )
+        name, guessed = fields.name("died"), "died" not in fields.stated
+        if guessed and fields.kind("died") in ("date", "year") and field_of(name)[1] > 0:
+            notes += doubt(
+                fields.source,
+                f"each {name} was taken as a date of death. If that is right, give"
+                f' columns={{"died": "{name}"}} (--column)',
+            )
         if odd["unsaid"]:
             notes.append(
                 f"Counted {counted(odd['unsaid'], 'death')} by {fields.name('death')}, though"
-                f" {fields.name('died')} does not say so."
+                f" {name} does not say so."
             )
         if not (self._counts["death"] or odd["late"]) and all(
             map(is_missing, self.study.statuses.met)
         ):
-            notes += doubt(
-                fields.source, f"{fields.name('died')} is empty, so no death was counted"
-            )
+            notes += doubt(fields.source, f"{name} is empty, so no death was counted")
         return notes
 
     def _unused_columns(self) -> list[str]:

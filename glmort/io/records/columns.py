@@ -168,8 +168,7 @@ def _guess_end(fields: Fields) -> None:
     if "died" not in fields.stated:
         others = [k for k in ("number", "text", "empty") if k not in dates]
         statuses = [i for i in fields.candidates(["died"], others) if i not in deaths]
-        unfilled = [i for i in timed if fields.kinds[i] == "empty"]
-        fields.guess("died", statuses[: 1 if deaths else None] or deaths or unfilled)
+        fields.guess("died", statuses[: 1 if deaths else None] or deaths or timed)
         fields.guess("death", deaths * bool(statuses))
     if "died" not in fields:
         raise fields.missing("died", "who died")
