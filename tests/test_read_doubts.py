@@ -49,6 +49,19 @@ def test_a_date_of_death_that_overrules_a_status_is_noted():
     assert note in glmort.read_records(lives, **END).notes
 
 
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [
+        ("lapse,,", "10 of 30 survivors were left out"),
+        ("death,2015-06-01,2015-06-09", "did not count 10"),
+    ],
+)
+def test_many_records_lost_on_one_side_are_doubted(odd, message):
+    lives = policies("status,exit,date of death", odd, "in force,,", "death,2015-06-01,2015-06-01")
+    with pytest.warns(GlmortWarning, match=message):
+        glmort.read_records(lives.loc[lives.index.repeat([10, 20, 5])], **END)
+
+
 def test_maturity_dates_no_death_or_lapse():
     rows = ["death,2012-06-30", "lapse,", "matured,", "in force,", "death,2019-01-01"]
     lives = policies("status,claim date", *rows).assign(maturity="2018-01-01")

@@ -73,8 +73,8 @@ class Audit:
         self._watch_dates(chunk, seen, used)
         self._keep_spells(chunk, seen, used)
 
-    def _check_losses(self, reasons: list[str]) -> None:
-        """Refuse to drop most survivors and keep the deaths, or the reverse."""
+    def _check_losses(self, reasons: list[str]) -> list[str]:
+        """Refuse or doubt to drop survivors and keep the deaths, or the reverse."""
         counts, fields = self._counts, self.fields
         kept = {kind: 1 - counts[kind, "lost"] / max(counts[kind], 1) for kind in _OUTCOMES}
         # A few may well be at fault, unless another column could hold their time.
@@ -89,14 +89,23 @@ class Audit:
                     ' leave, as columns={"exit": ...}, or for how long they are followed, as'
                     ' {"time": ...} (--column).'
                 )
+            if lost > 9 and counts[other] and kept[kind] < 0.9 * kept[other]:
+                return doubt(
+                    fields.source,
+                    f"{lost:,} of {counted(counts[kind], kind)} were left out, as {why}, which"
+                    " biases the rates. Correct those records",
+                )
+        return []
 
     def _odd_deaths(self) -> list[str]:
         fields, odd, notes = self.fields, self.study.odd_deaths, list[str]()
         if odd["late"]:
-            notes.append(
-                f"Did not count {counted(odd['late'], 'death')} dated after the record's exit, of"
-                f" which {odd['soon']:,} within a month of it."
+            late = (
+                f"not count {counted(odd['late'], 'death')} dated after the record's exit, of"
+                f" which {odd['soon']:,} within a month of it"
             )
+            many = odd["soon"] > max(9, self._counts["death"] / 10)
+            notes += doubt(fields.source, f"did {late}") if many else [f"Did {late}."]
         name, guessed = fields.name("died"), "died" not in fields.stated
         if guessed and fields.kind("died") in ("date", "year") and field_of(name)[1] > 0:
             notes += doubt(
@@ -183,8 +192,8 @@ class Audit:
 
     def notes(self, reasons: list[str], row_noun: str) -> list[str]:
         """Refuse a reading that the records contradict, and return notes on the rest."""
-        self._check_losses(reasons)
-        notes = [
+        notes = self._check_losses(reasons)
+        notes += [
             f"Took {counted(count, 'placeholder')} in {label(name)}, such as 1900-01-01 or"
             " 9999-12-31, as no date."
             for name, count in self.study.clock.placeholders.items()
