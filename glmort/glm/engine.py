@@ -48,7 +48,7 @@ class Tables(NamedTuple):
     def at_lower_bound(self, index: int) -> "Tables":
         """Return the same data with one link parameter held on its lower bound."""
         parameter = self.link.parameters[index]
-        return self._replace(link=self.link.with_fixed(**{parameter.name: parameter.lower}))
+        return self._replace(link=self.link._with(**{parameter.name: parameter.lower}))
 
 
 class Estimates(NamedTuple):

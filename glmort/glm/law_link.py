@@ -34,7 +34,7 @@ class LawLink(MortalityLink):
         with np.errstate(all="ignore"):
             return _valid(self.family.formula(eta, *theta), eta)
 
-    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         with np.errstate(all="ignore"):
             hazard, slopes = self.family.with_slopes(eta, *theta)
         return _valid(hazard, eta), np.zeros(eta.shape), slopes
@@ -53,11 +53,11 @@ class LawLink(MortalityLink):
                 np.clip(1, parameter.lower, parameter.upper),
             )
             columns.append(values[(share * len(values)).astype(int)])
-        points = self._inside(np.column_stack(columns))
+        points = self._with_fixed(np.column_stack(columns))
         misfit = np.abs(np.log(self.hazard(age, *points.T[..., None]) / rate)).sum(axis=1)
         return points[np.argsort(misfit)[:_KEPT_FROM_SCATTER]]
 
-    def _inside(self, points: Array) -> Array:
+    def _with_fixed(self, points: Array) -> Array:
         for index, parameter in enumerate(self.parameters):
             inside = points[:, index].clip(parameter.lower, parameter.upper)
             points[:, index] = self._values.get(parameter.name, inside)
@@ -76,14 +76,14 @@ class LawLink(MortalityLink):
                 raise ModelError(
                     f"{self.family.title}.start must return a dict of {listed(names)}."
                 )
-            points = self._inside(
+            points = self._with_fixed(
                 np.array([[start[name] for name in names] for start in starts], dtype=float)
             )
         return points, self._units(age, rate, points)
 
     def _units(self, age: Array, rate: Array, points: Array) -> Array:
         """Make a positive parameter's working scale logarithmic, and any other's nearly linear."""
-        slopes = np.array(np.broadcast_arrays(*self.derivatives(age, *points[0])[2], rate)[:-1])
+        slopes = np.array(np.broadcast_arrays(*self._derivatives(age, *points[0])[2], rate)[:-1])
         # The change in each parameter that would move the rates by about their own size.
         reach = ((slopes / rate) ** 2).mean(axis=1) ** -0.5
         reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1)

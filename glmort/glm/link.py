@@ -66,36 +66,29 @@ class Parameter:
         """The name under which results show the parameter."""
         return self.reciprocal or self.name
 
-    def shown(self, value: ArrayLike) -> Array:
+    def _shown(self, value: ArrayLike) -> Array:
         """Convert to the reported scale, or back: the map is its own inverse."""
         value = np.asarray(value, dtype=float)
         with np.errstate(divide="ignore"):
             return 1 / value if self.reciprocal else value
 
-    def shown_ends(self, ends: Array) -> Array:
+    def _shown_ends(self, ends: Array) -> Array:
         """Convert intervals, whose last axis is low and high, to the reported scale."""
-        return self.shown(ends[..., ::-1] if self.reciprocal else ends)
+        return self._shown(ends[..., ::-1] if self.reciprocal else ends)
 
-    def checked(self, name: str, given: Any) -> float:
+    def _checked(self, name: str, given: Any) -> float:
         """Return the value that the link works with, given either of the parameter's names."""
         try:
-            value = float(given) if name == self.name else float(self.shown(given))
+            value = float(given) if name == self.name else float(self._shown(given))
         except (TypeError, ValueError):
             value = math.nan
         if not (math.isfinite(value) and self.lower <= value <= self.upper):
             ends = np.array([self.lower, self.upper])
-            low, high = ends if name == self.name else np.sort(self.shown(ends))
+            low, high = ends if name == self.name else np.sort(self._shown(ends))
             raise ModelError(
                 f"{name} = {given!r} is not allowed. Give a number between {low:g} and {high:g}."
             )
         return value
-
-    @property
-    def simpler_ends(self) -> int:
-        """At how many ends of its range the simpler law lies."""
-        return self._simpler_ends
-
-    _shown, _shown_ends, _checked = shown, shown_ends, checked
 
     def _trial_values(self, rates: RateRange) -> Array:
         """Rising values at which to scan the profile, one row a table."""
@@ -150,40 +143,25 @@ class MortalityLink(Link):
         self._values: dict[str, float] = {}
         self._set([*zip(labels, values, strict=False), *named.items()])
 
-    @property
-    def fixed(self) -> dict[str, float]:
-        """The parameters that have values, by name."""
-        return self._values
-
-    def hazard_at(self, eta: Array, *theta: Any) -> Array:
-        """Return the hazard, given the parameters in the order of `parameters`."""
-        return self.hazard(eta, *theta)
-
-    def _derivatives(self, eta: Array, *theta: Any) -> Any:
-        return self.derivatives(eta, *theta)
-
-    def parameter(self, name: str) -> Parameter | None:
-        """Return the parameter with this name or label, if there is one."""
+    def _parameter(self, name: str) -> Parameter | None:
         return next((p for p in self.parameters if name in (p.name, p.label)), None)
 
     def _set(self, items: Sequence[tuple[str, float]]) -> None:
         for name, value in items:
-            parameter = self.parameter(name)
+            parameter = self._parameter(name)
             if parameter is None:
                 known = listed(p.label for p in self.parameters) or "none"
                 raise ModelError(f"{type(self).__name__} has no parameter {name}; it has {known}.")
             if parameter.name in self._values:
                 raise ModelError(f"{parameter.label} is given twice. Give it once.")
-            self._values[parameter.name] = parameter.checked(name, value)
+            self._values[parameter.name] = parameter._checked(name, value)
 
-    def with_fixed(self, **named: float) -> Self:
+    def _with(self, **named: float) -> Self:
         """Return a copy in which more of the parameters have values."""
         other = copy.copy(self)
         other._values = dict(self._values)
         other._set(list(named.items()))
         return other
-
-    _with, _parameter = with_fixed, parameter
 
     @property
     def _theta(self) -> list[float]:
@@ -197,13 +175,13 @@ class MortalityLink(Link):
 
     def __repr__(self) -> str:
         given = [p for p in self.parameters if p.name in self._values]
-        values = ", ".join(f"{p.label}={p.shown(self._values[p.name]):.10g}" for p in given)
+        values = ", ".join(f"{p.label}={p._shown(self._values[p.name]):.10g}" for p in given)
         return f"{type(self).__name__}({values})"
 
     # The engine passes each table's parameters to the methods below. Built-in links
     # replace the numerical defaults with closed forms.
 
-    def derivatives(self, eta: Array, *theta: Any) -> tuple[Array, Array, Sequence[Any]]:
+    def _derivatives(self, eta: Array, *theta: Any) -> tuple[Array, Array, Sequence[Any]]:
         """Return the hazard, its slope in eta, and its slope in each parameter."""
         rise = self.hazard(eta + _DIFFERENCE, *theta) - self.hazard(eta - _DIFFERENCE, *theta)
         slopes = []
@@ -253,7 +231,7 @@ class MortalityLink(Link):
     def inverse_deriv(self, z: ArrayLike) -> Array:
         """Return the slope of the hazard at linear predictor `z`."""
         with np.errstate(over="ignore"):
-            return self.derivatives(np.asarray(z, dtype=float), *self._theta)[1]
+            return self._derivatives(np.asarray(z, dtype=float), *self._theta)[1]
 
     def inverse_deriv2(self, z: ArrayLike) -> Array:
         """Return the second derivative of the hazard at linear predictor `z`."""

@@ -48,7 +48,7 @@ class _LogisticLink(MortalityLink):
         alpha, kappa = self._alpha_kappa(*theta)
         return alpha + 1 / (np.exp(-eta) + kappa)
 
-    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         alpha, kappa = self._alpha_kappa(*theta)
         inverse_w = np.exp(-eta)
         rising = 1 / (inverse_w + kappa)
@@ -203,7 +203,7 @@ class GompertzIGLink(MortalityLink):
         """Return the hazard at linear predictor `eta` and parameter `kappa`."""
         return np.exp(eta / 2) / np.sqrt(np.exp(-eta) + kappa)
 
-    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         hazard = self.hazard(eta, *theta)
         half = 0.5 * hazard / (np.exp(-eta) + theta[0])
         return hazard, hazard - theta[0] * half, [-half]
@@ -242,7 +242,7 @@ class LogitLink(MortalityLink):
         """Return the hazard at linear predictor `eta`."""
         return np.logaddexp(0, eta)
 
-    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         return self.hazard(eta), 1 / (1 + np.exp(-eta)), []
 
     def _limits(self, *theta: Any) -> tuple[Any, Any]:
@@ -272,8 +272,8 @@ class AnchoredLink(MortalityLink):
         """Return the hazard at linear predictor `eta` and parameters `theta`."""
         return self.link.hazard(eta - np.log(theta[-1]), *theta)
 
-    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
-        hazard, slope, slopes = self.link.derivatives(eta - np.log(theta[-1]), *theta)
+    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+        hazard, slope, slopes = self.link._derivatives(eta - np.log(theta[-1]), *theta)
         return hazard, slope, [*slopes[:-1], slopes[-1] - slope / theta[-1]]
 
     def _limits(self, *theta: Any) -> tuple[Any, Any]:

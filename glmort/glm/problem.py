@@ -193,7 +193,7 @@ class Problem:
             these = tables[block]
             rate, exposure = of_tables(self.rate, these), of_tables(self.exposure, these)
             eta = self.eta(these, point[block, links:])
-            hazard, slope, slopes = self.link.derivatives(eta, *theta[:, block])
+            hazard, slope, slopes = self.link._derivatives(eta, *theta[:, block])
             np.vecdot(exposure, self.likelihood.deviance(rate, hazard), out=deviance[block])
             mean, variance, response = self.likelihood.moments(hazard)
             precision = np.sqrt(exposure / variance)
@@ -221,7 +221,7 @@ class Problem:
         for block in self._blocks(len(tables) if coefficients.size else 0):
             these, values = tables[block], theta[block].T[..., None]
             eta = self.link._start(of_tables(hazard, these), *values)
-            reached, slope, _ = self.link.derivatives(eta, *values)
+            reached, slope, _ = self.link._derivatives(eta, *values)
             weight = of_tables(self.exposure, these) * slope * slope / reached
             coefficients[block] = self.regress(these, eta, weight)
         return np.concatenate([self.working(tables, theta), coefficients], axis=1)

@@ -34,7 +34,7 @@ class SmoothingLink(MortalityLink):
         """Return the hazard at linear predictor `eta`."""
         return np.exp(eta)
 
-    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         return np.exp(eta), np.exp(eta), [np.zeros_like(eta)]
 
 

@@ -139,16 +139,6 @@ class Law:
             cls.__name__, bounds, cls.formula, cls._with_slopes, cls.start, cls, cls._stepped
         )
 
-    @classmethod
-    def family(cls) -> Family:
-        """Return what an estimator needs to know of the law."""
-        return cls._family()
-
-    @property
-    def stepped(self) -> bool:
-        """Whether the law has one hazard for each whole year of age."""
-        return self._stepped
-
     def _hazard(self, age: Array) -> Array:
         hazard = type(self).formula(np.floor(age) if self._stepped else age, *self.params.values())
         return hazard + np.zeros_like(age)

@@ -123,11 +123,6 @@ class GM(Law):
     def _family(cls) -> Family:
         raise ModelError(f'Give the numbers of terms too, as "{cls.__name__.lower()}(1,3)".')
 
-    @classmethod
-    def family_of(cls, r: int, s: int) -> Family:
-        """Return what an estimator needs to know of the law with so many terms."""
-        return cls._family_of(r, s)
-
     def _hazard(self, age: Array) -> Array:
         return self._value(len(self.a), age, *self.a, *self.b)
 
