@@ -15,6 +15,7 @@ from glmort._types import Array
 #: The exact age at which a row begins, less its label.
 AGE_BASES = {"last": 0.0, "nearest": -0.5, "next": -1.0}
 OLDEST = 150
+DAYS_IN_YEAR = 365.25
 
 _UNITS = re.compile(
     r"(?<![a-z])(?:years?(?: old| of age)?|yrs?\.?|y(?! m)|aged?|jahre?n?|ans?|años?|anos?|ann[io]"

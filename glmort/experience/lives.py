@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from glmort._ages import DAYS_IN_YEAR
 from glmort._types import Array
 
-DAYS_IN_YEAR = 365.25
 #: Dates are counted in days from 1970, and lie before this year.
 _YEARS = 10_002
 _NEW_YEARS_DAY = (np.arange(_YEARS + 1) - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64)

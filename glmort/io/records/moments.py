@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from glmort._ages import OLDEST
+from glmort._ages import DAYS_IN_YEAR, OLDEST
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.lives import DAYS_IN_YEAR, CalendarYears
+from glmort.experience.lives import CalendarYears
 from glmort.io.records.chunks import Chunk
 from glmort.io.records.columns import Fields
 from glmort.reading.cells.categories import first_of_each

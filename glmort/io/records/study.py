@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from glmort._ages import DAYS_IN_YEAR
 from glmort._types import Array
 from glmort.errors import DataError
-from glmort.experience.lives import DAYS_IN_YEAR, Calendar, CalendarYears, EvenYears, Moment
+from glmort.experience.lives import Calendar, CalendarYears, EvenYears, Moment
 from glmort.io.records.chunks import Chunk
 from glmort.io.records.columns import Fields
 from glmort.io.records.moments import OLDEST_RECORD, UNITS, Clock, Moments, as_years

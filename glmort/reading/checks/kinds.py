@@ -5,9 +5,6 @@ import numpy as np
 from glmort._types import Array
 from glmort.reading.checks.rates import inhuman_rates
 
-#: Published scales stay under this at every age but a few.
-STEEPEST_IMPROVEMENT = 0.1
-
 
 def like_survivors(values: Array, radix: float) -> bool:
     """Whether figures in order of age fall from a round `radix`, after any padding of zeros."""
@@ -27,12 +24,6 @@ def like_probabilities(ages: Array, values: Array) -> bool:
     half = len(adults) // 2
     rising = not half or adults[-half:].mean() > adults[:half].mean()
     return rising and not any(inhuman_rates(ages, values, side, 1) for side in ("high", "low"))
-
-
-def like_improvements(values: Array) -> bool:
-    """Whether figures are of the size of yearly improvements."""
-    known = np.abs(values[~np.isnan(values)])
-    return bool(known.size and np.quantile(known, 0.9) < STEEPEST_IMPROVEMENT)
 
 
 def like_running_totals(rates: Array) -> bool:

@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._ages import DAYS_IN_YEAR
 from glmort._text import label
 from glmort.reading.cells.categories import distinct
 from glmort.reading.checks.rates import typical
 from glmort.reading.counts.bands import bands_of
 from glmort.reading.layout.labels import typed
-from glmort.reading.layout.names import LIKELY, STATED, meaning_of, words_in
+from glmort.reading.layout.names import LIKELY, STATED, TIME_UNITS, meaning_of, words_in
 from glmort.reading.layout.pieces import Piece
 
 #: By length in years: the names of a column of such periods, and their letter in 2021Q1.
 _PERIODS = {
-    7 / 365.25: (
+    TIME_UNITS["weeks"]: (
         "(iso|epi|calendar|kalender)?(week|woche|semaine|semana|settimana)(no|number)?",
         "w",
     ),
-    1 / 12: ("(calendar)?(month|monat|mois|mes|mese)(ofdeath)?", "m"),
+    TIME_UNITS["months"]: ("(calendar)?(month|monat|mois|mes|mese)(ofdeath)?", "m"),
     1 / 4: ("quarter|quartal|trimestre", "[qtk]"),
 }
 
@@ -30,15 +31,16 @@ def _step(values: list[str]) -> float:
     if len(values) < 2 or not all(re.fullmatch(r"\d{4}-\d\d(-\d\d.*)?", v) for v in values):
         return np.nan
     dates = pd.to_datetime(pd.Series([v[:10] for v in values]), format="ISO8601", errors="coerce")
-    return float(dates.sort_values().diff().dt.days.median()) / 365.25
+    return float(dates.sort_values().diff().dt.days.median()) / DAYS_IN_YEAR
 
 
 def period_length(name: str, labels: Any) -> float | None:
     """Return the years in each period, if a column's labels are weeks, months or quarters."""
     values = [str(value).casefold() for value in distinct(labels)]
+    step = _step(values)
     for length, (names, letter) in _PERIODS.items():
         code = re.compile(rf"\d{{4}}[-_ ]?{letter}\d\d?|{letter}\d\d?[-_ /]\d{{4}}")
-        written = all(map(code.fullmatch, values)) or abs(_step(values) / length - 1) < 0.1
+        written = all(map(code.fullmatch, values)) or abs(step / length - 1) < 0.1
         if written or re.fullmatch(names, "".join(words_in(name[:60]))):
             return length
     return None

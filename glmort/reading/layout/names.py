@@ -5,6 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
+from glmort._ages import DAYS_IN_YEAR
 from glmort.reading.layout.labels import SEXES, UNISEX, is_margin, year_label
 
 #: m is deaths over central exposure, q over initial, and "rate" over the exposure as given.
@@ -101,7 +102,7 @@ _PER = re.compile(
 _THOUSANDS = re.compile(r"\bthousands\b|\bin 1[,. ]?000s?\b|['\u2019(]000s?\b|^000s\b")
 _SIZES = {"mille": 1000, "thousand": 1000, "\u2030": 1000, "cent": 100, "%": 100}
 #: The years in each other unit of exposure.
-TIME_UNITS = {"months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
+TIME_UNITS = {"months": 1 / 12, "weeks": 7 / DAYS_IN_YEAR, "days": 1 / DAYS_IN_YEAR}
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\d_]+")
 _STATISTIC = re.compile(r"confidence interval|standard error|% of total", re.IGNORECASE)
 _YEARS = re.compile(r"(?<![\d.])\d{4}(?: ?[-\u2013/] ?(?:\d{4}|\d\d))?(?!\d)")
