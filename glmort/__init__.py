@@ -11,6 +11,7 @@ Examples
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from glmort import _compatibility
 from glmort._version import __version__
 from glmort.errors import DataError, FitError, GlmortError, GlmortWarning, ModelError
 
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     )
     from glmort.experience import Experience
     from glmort.graduation import Graduation, Graduations, graduate, graduate_each
-    from glmort.io import list_tables, read, read_health, read_records, read_table, write
+    from glmort.io import list_tables, load, read, read_health, read_records, read_table, write
     from glmort.reporting import report
     from glmort.tables import annuity, assurance
 
@@ -56,6 +57,7 @@ __all__ = [
     "improvement",
     "laws",
     "list_tables",
+    "load",
     "markov",
     "plots",
     "read",
@@ -77,6 +79,7 @@ _HOMES = {
     "graduate": "graduation",
     "graduate_each": "graduation",
     "list_tables": "io",
+    "load": "io",
     "read": "io",
     "read_health": "io",
     "read_records": "io",
@@ -84,6 +87,8 @@ _HOMES = {
     "write": "io",
     "report": "reporting",
 }
+
+_compatibility.install()
 
 
 def __getattr__(name: str) -> Any:

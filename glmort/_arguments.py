@@ -78,6 +78,12 @@ def optional_ages(ages: Any) -> Pair | None:
     return None if ages is None else age_pair("ages", ages)
 
 
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level that is not a probability."""
+    if not (_is_number(alpha) and 0 < alpha < 1):
+        raise ModelError(f"alpha = {alpha!r} is not between 0 and 1. Give 0.05 for the 95% level.")
+
+
 def seeded(seed: Any) -> np.random.Generator:
     """Return the source of random numbers for a seed, a generator or None."""
     try:

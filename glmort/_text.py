@@ -79,6 +79,21 @@ def paragraphs(blocks: Iterable[Sequence[str]]) -> Text:
     return Text("\n\n".join("\n".join(block) for block in blocks if block))
 
 
+def plain(value: Any) -> Any:
+    """Return what strict JSON can hold: a frame as its rows, and None for a number not finite."""
+    if hasattr(value, "to_dict"):
+        value = value.to_dict("records") if hasattr(value, "columns") else value.to_dict()
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else str(value)
+
+
 def progress(items: Iterable[Any] | None = None, unit: str = "groups", **options: Any) -> Any:
     """Return a progress bar, which shows only on a terminal and after a second."""
     from tqdm import tqdm

@@ -51,7 +51,7 @@ def outcome(source):
     return (
         found.to_frame().to_csv(),
         found.to_frame().dtypes.tolist(),
-        found._frame.index.tolist(),
+        found.rows.index.tolist(),
         found.notes,
     )
 

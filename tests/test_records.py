@@ -213,6 +213,6 @@ def test_the_origin_can_read_the_records_again(save, monkeypatch):
     monkeypatch.chdir(file.parent)
     options = {"by": "year", "end": datetime.date(2004, 6, 30), "died": "DTH", "age_basis": "next"}
     experience = glmort.read_records(file, **options)
-    assert experience._origin.checksums == (hashlib.sha256(file.read_bytes()).hexdigest(),)
-    (call,) = experience._origin.calls
+    assert experience.source.checksums == (hashlib.sha256(file.read_bytes()).hexdigest(),)
+    (call,) = experience.source.calls
     assert eval(call, {"glmort": glmort}).to_frame().equals(experience.to_frame())

@@ -12,6 +12,7 @@ from independent import table
 import glmort
 from glmort import DataError, ModelError, study
 from glmort.reporting import blocks, one_fit, verdicts
+from glmort.results.blocks import Table
 
 
 @pytest.fixture
@@ -122,7 +123,7 @@ def test_every_kind_of_fit_is_described_in_full(data, law, options):
     found = [block for part in one_fit.in_full(fit, fit.tests()) for block in part.blocks]
     images = [image for b in found if isinstance(b, blocks.Figures) for image in b.images]
     assert all(image.address for image in images)
-    (life_table,) = [b for b in found if isinstance(b, blocks.Table) and b.rows[0][0] == "Age x"]
+    (life_table,) = [b for b in found if isinstance(b, Table) and b.rows[0][0] == "Age x"]
     age, q, *_ = life_table.rows[21]
     assert float(q) == pytest.approx(1 - fit.survival(1, age=int(age)), abs=1e-6)
 

@@ -123,7 +123,7 @@ def test_a_fit_to_a_life_table_has_its_files_checksum(tmp_path):
     file = tmp_path / "table.csv"
     pd.DataFrame({"age": AGES, "q": 1e-4 * np.exp(0.08 * AGES)}).to_csv(file, index=False)
     fit = glmort.frailty.fit(glmort.read_table(file)).graduation
-    facts = rerun(fit, fit._solution.origin, 1).blocks[0].facts
+    facts = rerun(fit, 1).blocks[0].facts
     assert hashlib.sha256(file.read_bytes()).hexdigest() in facts["table.csv"]
 
 

@@ -71,11 +71,11 @@ class Basis:
 
 def _cut(table: Any, youngest: float, oldest: float) -> Any:
     """Return the rows that start within these ages, as they stand."""
-    rows = [row for row, age in enumerate(table._edges[:-1]) if youngest <= age <= oldest]
+    rows = [row for row, age in enumerate(table.edges[:-1]) if youngest <= age <= oldest]
     if not rows:
         raise ModelError(f"--ages leaves no row of the table, which has {table._description()}.")
-    edges, q = table._edges[rows[0] : rows[-1] + 2], table._q[rows]
-    cut = table._with_rows(edges, q, table._open_rate if edges[-1] == table._edges[-1] else None)
+    edges, q = table.edges[rows[0] : rows[-1] + 2], table._q[rows]
+    cut = table._with_rows(edges, q, table._open_rate if edges[-1] == table.edges[-1] else None)
     cut._select = None
     return cut
 
@@ -123,7 +123,7 @@ def _from_data(given: dict[str, Any]) -> Basis:
         return _graduated(experience, ages, given)
     fractional = given["fractional"] or "constant_force"
     table = LifeTable.from_experience(experience, ages, fractional=fractional)
-    notes = [f"Took crude rates from {experience._origin}.", *table.notes]
+    notes = [f"Took crude rates from {experience.source}.", *table.notes]
     return Basis(table, None, notes, experience)
 
 
@@ -139,7 +139,7 @@ def _graduated(experience: Any, ages: tuple[float, float] | None, given: dict[st
     name = f"{fit._solution.model.law.title} graduation"
     table = LifeTable.from_survival(fit, span, open_last=False, name=name)
     equation = "; ".join(fit.equation.splitlines()).rstrip(".")
-    notes = [f"Graduated {experience._origin}, ages {span[0]} to {span[1]}: {equation}."]
+    notes = [f"Graduated {experience.source}, ages {span[0]} to {span[1]}: {equation}."]
     if failed := fit.tests().failed:
         notes.append(f"It fails these graduation tests: {', '.join(failed)}.")
     return Basis(table, fit, [*notes, *fit.notes], experience)
@@ -164,7 +164,7 @@ def load(given: dict[str, Any]) -> Basis:
 
 def _closing_law(basis: Basis, name: str, ages: tuple[float, float]) -> Any:
     """Fit a law to the old ages: by likelihood to data, or by least squares to a table."""
-    if basis.experience is not None and not basis.experience._rates_only:
+    if basis.experience is not None and not basis.experience.rates_only:
         fit = glmort.graduate(basis.experience, name, ages=ages)
     else:
         # Where q is 1, the rate only says how the table was ended.
@@ -176,7 +176,7 @@ def _closing_law(basis: Basis, name: str, ages: tuple[float, float]) -> Any:
 
 def _after(table: Any, age: float) -> int:
     """Return the next age, or the start of an open group or the table's end if that is earlier."""
-    return int(min(age + 1, max(edge for edge in table._edges if edge < math.inf)))
+    return int(min(age + 1, max(edge for edge in table.edges if edge < math.inf)))
 
 
 def _unnamed_method(basis: Basis, given: dict[str, Any], default: str | None) -> Any:

@@ -11,19 +11,19 @@ _MOST_VALUES = 200
 
 def experience_record(experience: Experience) -> dict[str, Any]:
     """Return the columns, conventions, ranges, totals and notes."""
-    frame = experience._frame
+    frame = experience.rows
     bands = frame[["age", "width"]].drop_duplicates().sort_values(["age", "width"]).to_numpy()
     covariates = {}
     for name in experience.covariates:
         values = frame[name].dropna().drop_duplicates().sort_values().tolist()
         shown = values if len(values) <= _MOST_VALUES else [*values[: _MOST_VALUES - 1], values[-1]]
         covariates[name] = {"count": len(values), "values": shown}
-    figures = ["rate"] if experience._rates_only else ["deaths", "exposure"]
+    figures = ["rate"] if experience.rates_only else ["deaths", "exposure"]
     return {
-        "kind": "rates" if experience._rates_only else "experience",
-        "source": str(experience._origin),
-        "columns": [{"name": name, "read_as": role} for name, role in experience._origin.columns],
-        "exposure": None if experience._rates_only else experience.exposure,
+        "kind": "rates" if experience.rates_only else "experience",
+        "source": str(experience.source),
+        "columns": [{"name": name, "read_as": role} for name, role in experience.source.columns],
+        "exposure": None if experience.rates_only else experience.exposure,
         "age_basis": experience.age_basis,
         "rows": len(frame),
         "ages": [age_label(*bands[0]), age_label(*bands[-1])],

@@ -88,6 +88,10 @@ Formula = Annotated[
 Table = Annotated[
     str | None, Option(metavar="WHICH", help="Of several tables: a number, or words from its name.")
 ]
+Save = Annotated[
+    Path | None, Option(metavar="FILE", help="Save the result as .json, to use in place of data.")
+]
+Report = Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 
 
@@ -127,6 +131,22 @@ def reading_of(given: dict[str, Any]) -> dict[str, Any]:
         else options.single_values(units, "--units", "exposure=thousands") or None,
     }
     return {name: value for name, value in arguments.items() if value is not None}
+
+
+def saved(given: dict[str, Any], *still_used: str) -> Any:
+    """Return the result in a saved file, if that is what was given in place of data.
+
+    Any option for reading or choosing data is then refused, but for those `still_used`.
+    """
+    files = given["files"] or ()
+    if not any(file.suffix.casefold() == ".json" for file in files):
+        return None
+    for_data = (*READING, "where", "pool", "cohorts", "exposure", "age_basis", "dataset", "ages")
+    unused = [name for name in for_data if given.get(name) and name not in still_used]
+    if len(files) > 1 or unused:
+        extra = f"--{unused[0].replace('_', '-')}" if unused else "the other file"
+        raise DataError(f"A saved result takes the place of data. Leave out {extra}.")
+    return glmort.load(files[0])
 
 
 def load(files: list[Path] | None, dataset: str | None, **arguments: Any) -> "Experience":

@@ -68,7 +68,7 @@ def _described(paths: list[Path] | None, given: dict[str, Any]) -> dict[str, Any
     record = experience_record(
         inputs.shaped(experience, given["where"], given["cohorts"], given["pool"])
     )
-    if experience._rates_only and single:
+    if experience.rates_only and single:
         with suppress(DataError):
             listing = glmort.list_tables(single, **reading)
             count = counted(len(listing), "life table")

@@ -111,8 +111,8 @@ def selected(experience: "Experience", conditions: dict[str, list[str]]) -> "Exp
     """Apply conditions. A value is a label, a list with commas, or a range of numbers."""
     known = ["age", *experience.covariates]
     for name, values in conditions.items():
-        experience._require(name, known, "select on")
-        column = experience._frame[name]
+        experience.require(name, known, "select on")
+        column = experience.rows[name]
         labels = {label(value).casefold() for value in column.unique()}
         wanted: Any = [
             part.strip()

@@ -1,17 +1,16 @@
 """What every subcommand prints: text, strict JSON, or one error."""
 
 import json
-import math
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import typer
 
-from glmort._text import label
+from glmort._text import label, plain
 from glmort.errors import DataError, GlmortError, GlmortWarning
 
 #: The warnings of the command that is running, for its JSON.
@@ -49,12 +48,16 @@ def show(text: str) -> None:
 
 
 def check_outputs(
-    tables: Sequence[Path | None], inputs: Sequence[Path] | None, page: Path | None = None
+    tables: Sequence[Path | None],
+    inputs: Sequence[Path] | None,
+    page: Path | None = None,
+    save: Path | None = None,
 ) -> None:
     """Refuse an output that cannot be written, before any work is done."""
-    from glmort.io.files import PAGE_SUFFIXES, TABLE_SUFFIXES, check_output
+    from glmort.io.files import PAGE_SUFFIXES, SAVED_SUFFIXES, TABLE_SUFFIXES, check_output
 
-    kinds = [*((path, TABLE_SUFFIXES) for path in tables), (page, PAGE_SUFFIXES)]
+    kinds = [(path, TABLE_SUFFIXES) for path in tables]
+    kinds += [(page, PAGE_SUFFIXES), (save, SAVED_SUFFIXES)]
     targets = [check_output(p, inputs or (), ends).resolve() for p, ends in kinds if p is not None]
     if len(set(targets)) < len(targets):
         raise DataError("Two outputs have the same name. Give each its own.")
@@ -64,16 +67,6 @@ def show_written(outputs: Sequence[Path | None]) -> None:
     """Say which files were written."""
     if written := [label(path) for path in outputs if path is not None]:
         show(f"\nWrote {' and '.join(written)}")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "item"):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _warned(record: Any) -> Any:
@@ -86,4 +79,4 @@ def _warned(record: Any) -> Any:
 
 def show_json(value: Any) -> None:
     """Print strict JSON with the command's warnings. An infinite or missing number is null."""
-    typer.echo(json.dumps(_warned(_plain(value)), indent=2, allow_nan=False))
+    typer.echo(json.dumps(_warned(plain(value)), indent=2, allow_nan=False))

@@ -18,7 +18,7 @@ from glmort._text import listed
 from glmort.datasets.health import health_example
 from glmort.errors import DataError
 from glmort.experience import Experience
-from glmort.experience.origin import call
+from glmort.experience.origin import call, source_in
 from glmort.io import read
 from glmort.tables import ImprovementScale, LifeTable
 
@@ -71,8 +71,8 @@ def load(name: str = "annuitants") -> Experience:
     51
     """
     experience = read(_simulated(name))
-    experience._origin = replace(
-        experience._origin,
+    experience.source = replace(
+        experience.source,
         notes=(_SIMULATED, *experience.notes),
         calls=(call("glmort.datasets.load", name),),
     )
@@ -111,5 +111,5 @@ def wang_brown() -> tuple[LifeTable, ImprovementScale]:
     figures = pd.read_csv(file, index_col="age")
     table = LifeTable.from_q(figures["qx"], name="GAR-94 male, from Wang and Brown (1998)")
     scale = ImprovementScale(figures["improvement"], name="Scale AA male")
-    table._files = scale._files = (str(file.resolve()),)
+    table.source = scale.source = source_in(file.name, [str(file.resolve())])
     return table, scale

@@ -40,7 +40,7 @@ def health_example() -> dict[str, Any]:
     example: dict[str, Any] = {"files": files}
     for name in _COUNTS:
         example[name] = counts = read(files[name])
-        counts._origin = replace(counts._origin, notes=(_SIMULATED, *counts.notes))
+        counts.source = replace(counts.source, notes=(_SIMULATED, *counts.notes))
     for name in _TIDY:
         example[name] = read_health(files[name])
         example[name].attrs["notes"].insert(0, _SIMULATED)

@@ -9,9 +9,8 @@ import pandas as pd
 from scipy import special
 
 from glmort._ages import AGE_BASES
-from glmort._arguments import optional_ages
+from glmort._arguments import check_alpha, optional_ages
 from glmort._text import counted
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
@@ -24,7 +23,7 @@ Ages = tuple[float, float] | None
 
 
 def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
-    cells = pd.DataFrame({"age": table._edges[:-1], "width": np.diff(table._edges), "q": table._q})
+    cells = pd.DataFrame({"age": table.edges[:-1], "width": np.diff(table.edges), "q": table._q})
     low, high = ages or (-math.inf, math.inf)
     cells = cells[(cells["age"] >= low) & (cells["age"] + cells["width"] - 1 <= high)]
     notes = ["Took each hazard as -log(1 - q), at the middle of its age."]
@@ -50,7 +49,7 @@ def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
             cells["deaths"] / cells["exposure"],
             AGE_BASES[experience.age_basis],
         )
-        if experience._rates_only:
+        if experience.rates_only:
             cells["deaths"] = np.nan
     else:
         raise DataError(

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort._text import Text, columns, label, number, p_value
+from glmort._arguments import check_alpha
+from glmort._text import label, number, p_value
 from glmort._types import Array
 from glmort.diagnostics import pattern, size
 from glmort.diagnostics.finding import Deviations, Finding, not_applicable
 from glmort.diagnostics.residuals import aligned, checked_counts, variance_of
 from glmort.errors import DataError, ModelError
+from glmort.results.blocks import Tests
 
 TITLES = {
     "chi_square": "Chi-square",
@@ -76,24 +78,16 @@ class GraduationTests(Mapping[str, Finding]):
         frame = pd.DataFrame(list(self.values()), index=pd.Index(list(self), name="test"))
         return frame.drop(columns="figures")
 
-    def _rows(self) -> list[list[str]]:
-        return [
+    def block(self) -> Tests:
+        """Return the tests as a block of a summary or a report."""
+        rows = [
             [TITLES[name], number(test.statistic), p_value(test.p_value), test.verdict, test.detail]
             for name, test in self.items()
         ]
+        return Tests(rows, self.notes)
 
     def __repr__(self) -> str:
-        header = ["Graduation test", "statistic", "p-value", "verdict", ""]
-        return "\n".join([*columns([header, *self._rows()], "<>><<"), *self.notes])
-
-    def _repr_html_(self) -> str:
-        return Text(repr(self))._repr_html_()
-
-
-def check_alpha(alpha: float) -> None:
-    """Refuse a significance level that is not a probability."""
-    if not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise ModelError(f"alpha = {alpha!r} is not between 0 and 1. Give 0.05 for the 95% level.")
+        return "\n".join(self.block().lines())
 
 
 def _ordered(frame: pd.DataFrame) -> pd.DataFrame:

@@ -15,21 +15,21 @@ def _check_alike(first: Any, other: Any) -> None:
     for what, ours, theirs in (
         ("age basis", first.age_basis, other.age_basis),
         ("covariates", *(listed(sorted(each.covariates)) or "none" for each in (first, other))),
-        ("figures", *("rates only" if each._rates_only else "counts" for each in (first, other))),
+        ("figures", *("rates only" if each.rates_only else "counts" for each in (first, other))),
     ):
         if ours != theirs:
             raise DataError(
-                f"The experiences differ in their {what}: {ours} in {first._origin.name}, and"
-                f" {theirs} in {other._origin.name}. Append only those that are alike."
+                f"The experiences differ in their {what}: {ours} in {first.source.name}, and"
+                f" {theirs} in {other.source.name}. Append only those that are alike."
             )
 
 
 def _rows(part: Any, exposure: str, notes: list[str]) -> pd.DataFrame:
-    frame = part._frame
-    if part.exposure == exposure or part._rates_only:
+    frame = part.rows
+    if part.exposure == exposure or part.rates_only:
         return frame.copy()
     notes.append(
-        f"Converted the {part.exposure} exposure of {part._origin.name} to {exposure}, by"
+        f"Converted the {part.exposure} exposure of {part.source.name} to {exposure}, by"
         " central = initial - deaths / 2."
     )
     half = frame["deaths"].fillna(0) / 2
@@ -43,7 +43,7 @@ def appended(parts: Sequence[Any], labels: Mapping[str, Any]) -> tuple[pd.DataFr
         _check_alike(first, part)
     frames = [_rows(part, first.exposure, notes) for part in parts]
     for name, values in labels.items():
-        if name in first._frame or not is_list_like(values) or len(values) != len(parts):
+        if name in first.rows or not is_list_like(values) or len(values) != len(parts):
             raise DataError(
                 f"{label(name)} must be a new covariate, with a value for each of the"
                 f" {len(parts)} experiences."
@@ -54,10 +54,10 @@ def appended(parts: Sequence[Any], labels: Mapping[str, Any]) -> tuple[pd.DataFr
         if len({frame[name].dtype.kind in "iuf" for frame in frames}) > 1:
             for frame in frames:  # 2001 beside "2002-2005" is a label too.
                 frame[name] = frame[name].astype(object).map(label, na_action="ignore")
-    sums = {f: c for p in parts for f, c in zip(p._origin.files, p._origin.checksums, strict=False)}
-    files = tuple(dict.fromkeys(file for part in parts for file in part._origin.files))
+    sums = {f: c for p in parts for f, c in zip(p.source.files, p.source.checksums, strict=False)}
+    files = tuple(dict.fromkeys(file for part in parts for file in part.source.files))
     origin = Origin(
-        " and ".join(dict.fromkeys(str(part._origin) for part in parts)),
+        " and ".join(dict.fromkeys(str(part.source) for part in parts)),
         files,
         row_noun=None,
         notes=tuple(dict.fromkeys(notes)),

@@ -185,10 +185,10 @@ def _notes(experience: Experience, rule: CellRule, left_out: dict[str, Array]) -
         if rows.any():
             ages = ""
             if "{ages}" in _LEFT_OUT[reason]:
-                bands = experience._frame.loc[rows, ["age", "width"]].drop_duplicates()
+                bands = experience.rows.loc[rows, ["age", "width"]].drop_duplicates()
                 ages = listed(age_label(*band) for band in bands.sort_values("age").to_numpy())
             words = _LEFT_OUT[reason].format(ages=ages)
-            if reason == "empty" and (gaps := experience._frame["exposure"][rows].isna().sum()):
+            if reason == "empty" and (gaps := experience.rows["exposure"][rows].isna().sum()):
                 words += f"; in {gaps:,} of them the figures are missing, not 0"
             notes.append(f"Left out {counted(int(rows.sum()), 'row')} {words}.")
     if experience.exposure != rule.exposure:
@@ -218,7 +218,7 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
                 more = f", as in {counted(count - 1, 'more row')}" if count > 1 else ""
                 figures = f"deaths {given.deaths[row]:g}, exposure {given.exposure[row]:g}"
                 faults[number] = (
-                    f"{experience._describe_row(row)}: {fault} ({figures}){more}. {advice}"
+                    f"{experience.describe_row(row)}: {fault} ({figures}){more}. {advice}"
                 )
 
     for fault, bad in _row_faults(columns, given, rule, exposure).items():

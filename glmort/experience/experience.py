@@ -48,6 +48,10 @@ class Experience:
     ----------
     exposure, age_basis : str
         The conventions.
+    rates_only : bool
+        Whether rates stand in for deaths and exposure.
+    source : Origin
+        Where the rows came from, with their files' checksums.
 
     Examples
     --------
@@ -78,24 +82,25 @@ class Experience:
             if checked := not has_standard_names(frame):
                 frame, exposure, age_basis, fields = read_like_a_file(frame, exposure, age_basis)
                 _origin = Origin(**fields).noting(notes)
-        #: The columns by name: a dict until `_frame` is first needed, and from then on the frame.
+        #: The columns by name: a dict until `rows` is first needed, and from then on the frame.
         self._columns: Any = standardise(frame, _origin, age_basis is not None)
-        self._index, self._rates_only = frame.index, has_rates_only(self._columns)
+        self._index, self.rates_only = frame.index, has_rates_only(self._columns)
         if not checked:
             exposure, notes = reviewed(self._columns, exposure, "width" in frame)
             _origin = _origin.noting(notes) if notes else _origin
         self.exposure, self.age_basis = exposure or "central", age_basis or "last"
-        self._origin: Origin = _origin
+        self.source: Origin = _origin
 
     @property
-    def _frame(self) -> pd.DataFrame:
+    def rows(self) -> pd.DataFrame:
+        """The rows as they are held, widths included: to be read, and never changed."""
         # Building a frame and taking it apart again would be a tenth of the cost of a small fit.
         if isinstance(self._columns, dict):
             self._columns = pd.DataFrame(self._columns, index=self._index, copy=False)
         return self._columns
 
-    @_frame.setter
-    def _frame(self, frame: pd.DataFrame) -> None:
+    @rows.setter
+    def rows(self, frame: pd.DataFrame) -> None:
         self._columns = frame
 
     @cached_property
@@ -106,13 +111,13 @@ class Experience:
     @property
     def covariates(self) -> list[str]:
         """The names of the columns other than age, deaths, exposure and width."""
-        figures = (*STANDARD, "rate") if self._rates_only else STANDARD
+        figures = (*STANDARD, "rate") if self.rates_only else STANDARD
         return [name for name in self._columns if name not in figures]
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was left out or converted in reading."""
-        return self._origin.notes
+        return self.source.notes
 
     def to_frame(self) -> pd.DataFrame:
         """Return age, deaths, exposure and the covariates.
@@ -124,7 +129,7 @@ class Experience:
             each covers, infinite for an open group. The exposure is as given, not converted.
             Its ``attrs`` hold the conventions, which a new `Experience` takes from there.
         """
-        frame = self._frame.reset_index(drop=True)
+        frame = self.rows.reset_index(drop=True)
         frame = frame.drop(columns="width") if (frame["width"] == 1).all() else frame
         frame.attrs = {"exposure": self.exposure, "age_basis": self.age_basis}
         return frame
@@ -155,7 +160,7 @@ class Experience:
         """
         both = copy.copy(self)
         parts: list[Experience] = [self, *map(as_experience, others)]
-        both._frame, both._origin = appending.appended(parts, labels)
+        both.rows, both.source = appending.appended(parts, labels)
         both.rejected = pd.concat([p.rejected for p in parts if len(p.rejected)] or [self.rejected])
         return both
 
@@ -181,9 +186,9 @@ class Experience:
         """
         chosen = self
         for name, wanted in conditions.items():
-            self._require(name, ["age", *self.covariates], "select on")
-            rows, words = matching(chosen._frame[name], wanted)
-            chosen = chosen._take(rows, words, call("select", **{name: wanted}))
+            self.require(name, ["age", *self.covariates], "select on")
+            rows, words = matching(chosen.rows[name], wanted)
+            chosen = chosen.take(rows, words, call("select", **{name: wanted}))
         return chosen
 
     def pool(self, /, **bands: Any) -> Self:
@@ -210,10 +215,10 @@ class Experience:
         """
         pooled = self
         for name, wanted in bands.items():
-            self._require(name, ["age", *self.covariates], "pool")
-            self._require_counts("Pooling")
-            frame, notes = pooling.pool(pooled._frame, name, wanted)
-            pooled = pooled._remade(frame, notes, call("pool", **{name: wanted}))
+            self.require(name, ["age", *self.covariates], "pool")
+            self.require_counts("Pooling")
+            frame, notes = pooling.pool(pooled.rows, name, wanted)
+            pooled = pooled.remade(frame, notes, call("pool", **{name: wanted}))
         return pooled
 
     def to_cohorts(self, method: str = "average") -> Self:
@@ -238,83 +243,87 @@ class Experience:
            age  deaths  exposure  cohort
         0   60     5.0      90.0    1940
         """
-        self._require("year", self.covariates, "derive cohorts from")
-        self._require_counts("Deriving cohorts")
+        self.require("year", self.covariates, "derive cohorts from")
+        self.require_counts("Deriving cohorts")
         step = call("to_cohorts", method)
-        return self._remade(*cohorts.from_periods(self._frame, method, self.age_basis), step)
+        return self.remade(*cohorts.from_periods(self.rows, method, self.age_basis), step)
 
-    def _require_counts(self, purpose: str, alternative: str = "") -> None:
-        if not self._rates_only and np.isnan(np.asarray(self._columns["deaths"])).all():
-            raise DataError(f"{self._origin.name} has no deaths. Give a second file with them.")
-        if self._rates_only:
+    def require_counts(self, purpose: str, alternative: str = "") -> None:
+        """Refuse data without deaths and exposure, which `purpose` needs."""
+        if not self.rates_only and np.isnan(np.asarray(self._columns["deaths"])).all():
+            raise DataError(f"{self.source.name} has no deaths. Give a second file with them.")
+        if self.rates_only:
             raise DataError(
-                f"{self._origin.name} has rates only. {purpose} needs deaths and exposure, because "
+                f"{self.source.name} has rates only. {purpose} needs deaths and exposure, because "
                 f"a rate does not say how many lives it rests on. Give the exposures{alternative}."
             )
 
-    def _rates_as_counts(self) -> Self:
+    def rates_as_counts(self) -> Self:
         """Return rates as the deaths on an exposure of 1, for methods that use only the ratio."""
-        other, rate = copy.copy(self), self._frame["rate"]
-        other._frame = self._frame.assign(deaths=rate, exposure=rate * 0 + 1).drop(columns="rate")
-        other._rates_only = False
+        other, rate = copy.copy(self), self.rows["rate"]
+        other.rows = self.rows.assign(deaths=rate, exposure=rate * 0 + 1).drop(columns="rate")
+        other.rates_only = False
         return other
 
-    def _remade(self, frame: pd.DataFrame, notes: list[str], step: str | None = None) -> Self:
+    def remade(self, frame: pd.DataFrame, notes: list[str], step: str | None = None) -> Self:
+        """Return it with other rows, made from these by the call `step`."""
         other = copy.copy(self)
-        other._frame = frame
-        other._origin = replace(
-            self._origin, row_noun=None, notes=(*self.notes, *notes), calls=self._origin.then(step)
+        other.rows = frame
+        other.source = replace(
+            self.source, row_noun=None, notes=(*self.notes, *notes), calls=self.source.then(step)
         )
         return other
 
-    def _require(self, name: str, known: list[str], purpose: str) -> None:
+    def require(self, name: str, known: list[str], purpose: str) -> None:
+        """Refuse a column that is not among those `known`."""
         if name not in known:
             advice = f"Choose from: {listed(known)}." if known else "The data have no covariates."
             raise DataError(f"There is no column '{label(name)}' to {purpose}. {advice}")
 
-    def _take(self, rows: Array, words: str, step: str | None = None) -> Self:
+    def take(self, rows: Array, words: str, step: str | None = None) -> Self:
+        """Return the rows at some positions, which `words` describe and the call `step` picks."""
         other = copy.copy(self)
-        other._frame = self._frame.iloc[rows]
-        other._origin = replace(
-            self._origin, selection=(*self._origin.selection, words), calls=self._origin.then(step)
+        other.rows = self.rows.iloc[rows]
+        other.source = replace(
+            self.source, selection=(*self.source.selection, words), calls=self.source.then(step)
         )
         return other
 
-    def _describe_row(self, position: int) -> str:
+    def describe_row(self, position: int) -> str:
         """Return "deaths.csv, line 7 (age 65, sex=male)"."""
-        row = {name: column.iloc[position] for name, column in self._frame.items()}
+        row = {name: column.iloc[position] for name, column in self.rows.items()}
         details = [f"age {age_label(row['age'], row['width'])}"]
         details += [assignments({name: row[name]}) for name in self.covariates[:6]]
-        return f"{self._origin.place(self._frame.index[position])} ({', '.join(details)})"
+        return f"{self.source.place(self.rows.index[position])} ({', '.join(details)})"
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self.rows)
 
     def __repr__(self) -> str:
-        ages = self._frame[["age", "width"]].sort_values(["age", "width"])
+        ages = self.rows[["age", "width"]].sort_values(["age", "width"])
         first, last = age_label(*ages.iloc[0]), age_label(*ages.iloc[-1])
         by = f" by {listed(self.covariates)}" if self.covariates else ""
-        kind = "rates only" if self._rates_only else f"{self.exposure} exposure"
+        kind = "rates only" if self.rates_only else f"{self.exposure} exposure"
         return (
             f"<Experience: {counted(len(self), 'row')}{by}, ages {first} to {last}, "
-            f"{kind}, age {self.age_basis} birthday; {self._origin}>"
+            f"{kind}, age {self.age_basis} birthday; {self.source}>"
         )
 
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format": 1,
-            "frame": self._frame,
+            "frame": self.rows,
             "exposure": self.exposure,
             "age_basis": self.age_basis,
-            "origin": asdict(self._origin),
+            "origin": asdict(self.source),
             "rejected": self.rejected,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
-        self._frame, self._origin = state["frame"], Origin(**state["origin"])
+        self.rows, self.source = state["frame"], Origin(**state["origin"])
         self.exposure, self.age_basis = state["exposure"], state["age_basis"]
-        self._rates_only = has_rates_only(self._frame)
+        self.rates_only = has_rates_only(self.rows)
         if "rejected" in state:
             self.rejected = state["rejected"]
 

@@ -1,14 +1,18 @@
 """Where an experience came from."""
 
+import hashlib
 import keyword
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 from pandas.api.types import is_list_like
 
 from glmort._text import label
+from glmort.reading.cells.files import opened
 
 
 def _literal(value: Any) -> str:
@@ -59,6 +63,14 @@ class Origin:
         """Return it with more notes."""
         return replace(self, notes=(*self.notes, *notes))
 
+    def checksums_by_name(self) -> dict[str, str]:
+        """Return each file's SHA-256 under its name, or nothing for a file that has none."""
+        found: dict[str, str] = {}
+        for file, digest in zip_longest(self.files, self.checksums, fillvalue=""):
+            name = label(Path(file).name)
+            found[name + f" (file {len(found) + 1})" * (name in found)] = digest
+        return found
+
     def place(self, index: Any) -> str:
         """Return "deaths.csv, line 7" or "Row 7"."""
         row = [f"{self.row_noun} {label(index)}"] if self.row_noun else []
@@ -68,3 +80,20 @@ class Origin:
 
     def __str__(self) -> str:
         return "; ".join([self.name, *([", ".join(self.selection)] if self.selection else [])])
+
+
+def source_of(*parts: Any) -> Origin:
+    """Return the source of something that is made from `parts`: all their names and files."""
+    sources = [each for part in parts if isinstance(each := getattr(part, "source", 0), Origin)]
+    sums = {f: c for s in sources for f, c in zip_longest(s.files, s.checksums, fillvalue="")}
+    names = dict.fromkeys(filter(None, map(str, sources)))
+    return Origin(" and ".join(names), tuple(sums), None, checksums=tuple(sums.values()))
+
+
+def source_in(name: str, files: Iterable[str]) -> Origin:
+    """Return the source of something just read from `files`, with their checksums."""
+    files, sums = tuple(files), []
+    for file in files:
+        with opened(Path(file)) as stream:
+            sums.append(hashlib.file_digest(stream, "sha256").hexdigest())  # type: ignore[arg-type]
+    return Origin(name, files, None, checksums=tuple(sums))

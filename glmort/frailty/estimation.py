@@ -35,7 +35,13 @@ def _as_rates(table: LifeTable, ages: Any) -> Experience:
     cells, notes = observed_hazards(table, ages)
     rates = Experience(cells[["age", "width", "hazard"]].rename(columns={"hazard": "rate"}))
     name = table.name or "a life table"
-    rates._origin = replace(rates._origin, name=name, files=table._files, notes=tuple(notes))
+    rates.source = replace(
+        rates.source,
+        name=name,
+        files=table.source.files,
+        checksums=table.source.checksums,
+        notes=tuple(notes),
+    )
     return rates
 
 
@@ -83,7 +89,7 @@ def fit(
     if isinstance(data, LifeTable):
         data = _as_rates(data, ages)
     experience = as_experience(data)
-    method = method or ("least_squares" if experience._rates_only else "poisson")
+    method = method or ("least_squares" if experience.rates_only else "poisson")
     method = _chosen(method, _METHODS, "method")
     if makeham and (law != "perks" or method == "normal"):
         raise ModelError("A Makeham term needs gamma frailty, by poisson or least_squares.")

@@ -13,6 +13,7 @@ from glmort._arguments import seeded, whole
 from glmort._text import Text, columns, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.experience.origin import Origin, source_of
 from glmort.frailty.distributions import PowerVariance
 from glmort.frailty.lifetimes import draw_lives
 from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_risk, risk_of
@@ -92,22 +93,21 @@ class FrailtyModel(Curve):
             )
         _check_from_zero("background", self.background)
         _check_from_zero("origin", self.origin)
-        if isinstance(self.baseline, LifeTable) and self.origin < (
-            first := self.baseline._edges[0]
-        ):
+        if isinstance(self.baseline, LifeTable) and self.origin < (first := self.baseline.edges[0]):
             raise ModelError(
                 f"The baseline table starts at age {first:g}. Give origin={first:g}, or a later"
                 " age, at which frailty has mean 1."
             )
 
     @property
-    def _files(self) -> tuple[str, ...]:
-        return getattr(self.baseline, "_files", ())
+    def source(self) -> Origin:
+        """Where its figures came from."""
+        return source_of(self.baseline)
 
     @property
     def _oldest(self) -> float:
         """The start of the last year of age that the baseline covers."""
-        return self.baseline._edges[-1] - 1 if isinstance(self.baseline, LifeTable) else math.inf
+        return self.baseline.edges[-1] - 1 if isinstance(self.baseline, LifeTable) else math.inf
 
     def _usual_ages(self, *ages: float) -> list[float]:
         return [self.origin, *(age for age in ages if self.origin < age <= self._oldest)]

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import check_alpha
 from glmort._text import Text, columns, number, paragraphs, wrapped
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
+from glmort.experience.origin import Origin
 from glmort.frailty.model import CAVEAT, FrailtyModel
 
 #: The order in which estimators give their limits.
@@ -83,8 +84,9 @@ class FrailtyFit(FrailtyModel):
     _has_background: bool = False
 
     @property
-    def _files(self) -> tuple[str, ...]:
-        return self.graduation._files
+    def source(self) -> Origin:
+        """Where its data came from."""
+        return self.graduation.source
 
     @property
     def params(self) -> pd.Series:

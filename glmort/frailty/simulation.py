@@ -49,8 +49,8 @@ def simulate_experience(
         {"age": first + np.arange(count + 1), "deaths": deaths, "exposure": exposure}
     )
     experience = Experience(frame.iloc[:-1], _origin=Origin())
-    experience._origin = replace(
-        experience._origin,
+    experience.source = replace(
+        experience.source,
         name=f"a simulated cohort of {size:,} lives",
         notes=("These data are simulated: they describe no real lives.",),
     )

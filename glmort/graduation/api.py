@@ -32,14 +32,14 @@ def _prepare(
             f"This Experience has {data.exposure} exposure and age {data.age_basis} birthday. "
             "Give other conventions to glmort.read or Experience instead."
         )
-    kind = None if data._rates_only else data.exposure
+    kind = None if data.rates_only else data.exposure
     model = make_model(
         law, covariates=data.covariates, age_basis=data.age_basis, exposure=kind, **options
     )
     if model.method.needs_exposure:
         purpose = "Weighting" if model.method.loss else "A likelihood"
-        data._require_counts(purpose, ', or fit with method="least_squares"')
-    return data._rates_as_counts() if data._rates_only else data, model
+        data.require_counts(purpose, ', or fit with method="least_squares"')
+    return data.rates_as_counts() if data.rates_only else data, model
 
 
 def graduate(
@@ -171,7 +171,7 @@ def graduate_each(
     if not names:
         raise ModelError("by names no column. Name one, or use graduate for a single fit.")
     for name in names:
-        experience._require(name, experience.covariates, "group by")
+        experience.require(name, experience.covariates, "group by")
         if name in model.covariates:
             raise ModelError(
                 f"{label(name)} is constant in each group. Take it out of the formula."
@@ -180,7 +180,7 @@ def graduate_each(
     cells = make_cells(experience, model.rule, group)
     faults = dict(cells.faults)
     for number in labels.index[labels.isna().any(axis=1)]:
-        row = experience._describe_row(int((group == number).argmax()))
+        row = experience.describe_row(int((group == number).argmax()))
         faults[number] = f"{row}: a value to group by is missing. Fill it in."
     batches, reasons = fit_groups(model, cells, faults, n_jobs)
     return Graduations(

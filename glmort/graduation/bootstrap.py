@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import check_alpha
 from glmort._parallel import in_pieces
 from glmort._text import Text, columns, counted, number, p_value, paragraphs, wrapped
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import FitError, ModelError
 from glmort.graduation import replicates as pieces
 from glmort.graduation.profile import Profile

@@ -31,11 +31,12 @@ from glmort.graduation.model import Model
 from glmort.graduation.other_models import make_model
 from glmort.graduation.result import Graduation
 from glmort.graduation.solution import Solution
+from glmort.results import Result
 
 
 def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.DataFrame]:
     """Return each row's group, counted from 0 in sorted order, and each group's values."""
-    frame, group = experience._frame[by], np.zeros(len(experience), dtype=int)
+    frame, group = experience.rows[by], np.zeros(len(experience), dtype=int)
     for name in by:
         codes, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
         group = codes if name == by[0] else pd.factorize(group * len(values) + codes, sort=True)[0]
@@ -44,7 +45,7 @@ def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.Data
     return group, frame.iloc[example].reset_index(drop=True)
 
 
-class Graduations(Mapping[Any, Graduation]):
+class Graduations(Result, Mapping[Any, Graduation]):
     """A `Graduation` for each group. `glmort.graduate_each` makes one.
 
     It maps the groups that were fitted. Asking for a group that failed raises its reason.
@@ -78,6 +79,7 @@ class Graduations(Mapping[Any, Graduation]):
     ) -> None:
         self._model, self._experience, self._batches = model, experience, batches
         self._reasons, self.by, self.notes = reasons, by, notes
+        self.title, self.source = f"{model.law.title} graduations", experience.source
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -137,7 +139,7 @@ class Graduations(Mapping[Any, Graduation]):
         if group in self._reasons:
             raise FitError(f"{words}: {self._reasons[group]}")
         step = call("select", **self._values(key))
-        rows = self._experience._take(self._groups[0] == group, words, step)
+        rows = self._experience.take(self._groups[0] == group, words, step)
         batch = next(batch for batch in self._batches if group in batch.groups)
         cells, row = make_cells(rows, self._model.rule), int(np.argmax(batch.groups == group))
         return Graduation(Solution.from_batch(self._model, rows, cells, batch, row))
@@ -231,7 +233,7 @@ class Graduations(Mapping[Any, Graduation]):
         rows = self._rows()
         align = "<" * len(self.by) + ">" * (len(rows[0]) - len(self.by) - 1) + "<"
         blocks = [
-            [self._headline(), f"Data: {label(self._experience._origin)}"],
+            [self._headline(), f"Data: {label(self._experience.source)}"],
             columns(rows, align),
             ["Failed", *wrapped(self._failure_sentences(), "- ")] if self._reasons else [],
             ["Notes", *wrapped(self.notes, "- ")] if self.notes else [],

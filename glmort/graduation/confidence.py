@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import check_alpha
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
 from glmort.graduation.solution import Solution
 
 # Dense near both ends, where the bounds on other parameters turn sharply.

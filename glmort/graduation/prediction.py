@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._arguments import check_alpha
 from glmort._text import assignments, label, listed
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import ModelError
 from glmort.graduation.catalogue import law_of_line
 from glmort.graduation.other_models import LawModel

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from glmort._arguments import check_alpha
 from glmort._text import Text, listed, number, p_value
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import ModelError
 from glmort.glm.engine import fit_tables
 from glmort.graduation.other_models import SmoothModel

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from glmort._text import Text
 from glmort.diagnostics import GraduationTests
 from glmort.errors import ModelError
+from glmort.experience.origin import Origin
 from glmort.graduation import confidence, prediction, summary
 from glmort.graduation.bootstrap import Bootstrap
 from glmort.graduation.cell_table import cell_table, tests_of
@@ -21,9 +22,10 @@ from glmort.graduation.solution import Solution
 from glmort.graduation.statsmodels_fit import fit_in_statsmodels
 from glmort.graduation.uncertainty import Valuations, with_interval
 from glmort.laws import Survival
+from glmort.results import Fit
 
 
-class Graduation(Valuations):
+class Graduation(Valuations, Fit):
     """A law fitted to an experience. `glmort.graduate` makes one.
 
     Attributes
@@ -61,6 +63,7 @@ class Graduation(Valuations):
         self.loss = float(estimates.deviance[0])
         self.scale = float(estimates.scale[0])
         self.df_resid = estimates.df_resid[0].item()
+        self.title = f"{solution.model.law.title} graduation"
         self.row_counts = dict(solution.row_counts)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -263,13 +266,19 @@ class Graduation(Valuations):
         return Bootstrap(self._solution, replicates, seed, n_jobs)
 
     @property
+    def cells(self) -> pd.DataFrame:
+        """The data as fitted: age, deaths, exposure, any covariates, and width."""
+        return self._solution.cells.copy()
+
+    @property
     def covariates(self) -> list[str]:
         """The columns, other than age, on which the curve depends."""
         return list(self._solution.model.covariates)
 
     @property
-    def _files(self) -> tuple[str, ...]:
-        return self._solution.origin.files
+    def source(self) -> Origin:
+        """Where its data came from, with their files' checksums."""
+        return self._solution.origin
 
     @property
     def flags(self) -> dict[str, str]:

@@ -39,7 +39,7 @@ class Solution:
     ) -> Self:
         """Take one table out of a batch; `experience` and `cells` are that table's alone."""
         estimates = Estimates(*(part[row : row + 1].copy() for part in batch.estimates))
-        origin = replace(experience._origin, notes=(*experience.notes, *cells.notes))
+        origin = replace(experience.source, notes=(*experience.notes, *cells.notes))
         exact_age = batch.exact_age[row, : cells.edges[-1]].copy()
         return cls(model, cells.columns, exact_age, estimates, origin, cells.row_counts)
 

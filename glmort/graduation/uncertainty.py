@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort import tables
-from glmort.diagnostics.battery import check_alpha
+from glmort._arguments import check_alpha
 from glmort.errors import ModelError
 from glmort.graduation.prediction import FittedCurve, curve_at, matrix_at
 from glmort.graduation.solution import Solution

@@ -37,14 +37,14 @@ def pooled_rates(
     experience: Experience, by: Sequence[str], ages: Range | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return checked cells with a column ``rate``, and notes. Rates alone give no deaths."""
-    counts = experience._rates_as_counts() if experience._rates_only else experience
+    counts = experience.rates_as_counts() if experience.rates_only else experience
     cells = make_cells(counts, CellRule(ages, False, "central", by, False))
     if cells.faults:
         raise DataError(cells.faults[0])
     frame = cells.frame.assign(rate=cells.frame["deaths"] / cells.frame["exposure"])
-    if experience._rates_only:
+    if experience.rates_only:
         if len(frame) < cells.row_counts["used"]:
-            experience._require_counts("Pooling rows", ", or select one rate for each age")
+            experience.require_counts("Pooling rows", ", or select one rate for each age")
         frame = frame.assign(deaths=np.nan, exposure=np.nan)
     notes = [re.sub(r" \([^(]*open_group=.*\)", "", note) for note in cells.notes]
     return frame, [*experience.notes, *notes]

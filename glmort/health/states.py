@@ -107,7 +107,7 @@ def state_cells(
         raise DataError("Mortality by state needs a column state. Add one.")
     clock = [name for name in ("cohort", "year") if name in experience.covariates][:1]
     cells, notes = pooled_rates(experience, ["state", *clock], ages)
-    order, assumed = state_order(experience._frame["state"].dropna(), names)
+    order, assumed = state_order(experience.rows["state"].dropna(), names)
     cells["state"] = [label(name) for name in cells["state"]]
     given = data.attrs.get("notes", ()) if isinstance(data, pd.DataFrame) else ()
     return cells, order, [*given, *notes, *assumed]

@@ -12,6 +12,7 @@ from glmort._arguments import optional_ages
 from glmort._text import Text, columns, label, number, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
+from glmort.experience.origin import source_of
 from glmort.frailty import FrailtyModel
 from glmort.frailty.model import CAVEAT, check_cohort
 from glmort.improvement.conversion import ON_HAZARD
@@ -56,7 +57,7 @@ class FrailtyScale(Scale):
         check_cohort(cohort)
         if not (isinstance(kappa, Real) and math.isfinite(kappa)):
             raise ModelError(f"kappa is {kappa!r}. Give a number, as 0.02 for 2% a year.")
-        self.cohort, self.kappa, self._files = cohort, float(kappa), cohort._files
+        self.cohort, self.kappa, self.source = cohort, float(kappa), cohort.source
         self.name = f"the frailty scale, kappa = {number(kappa)}"
         self.span = cohort.origin, cohort._oldest
 
@@ -213,5 +214,5 @@ def fit_frailty_scale(
     scale._fitted = frame[["age"]].assign(
         improvement=scale.kappa * mean, exact_age=frame["exact_age"], observed=seen, weight=weight
     )
-    scale._files = (*cohort._files, *getattr(observed, "_files", ()))
+    scale.source = source_of(cohort, observed)
     return scale

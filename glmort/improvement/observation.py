@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import special
 
 from glmort._ages import AGE_BASES, age_label
-from glmort._arguments import optional_ages
+from glmort._arguments import check_alpha, optional_ages
 from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.cells import CellRule, make_cells
 from glmort.experience.experience import as_experience
+from glmort.experience.origin import Origin
 from glmort.experience.pooling import band_of
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.scales import HazardScale
@@ -51,6 +51,11 @@ class ObservedImprovement:
     _files: tuple[str, ...]
 
     @property
+    def source(self) -> Origin:
+        """Where the data came from."""
+        return Origin(self._source, self._files)
+
+    @property
     def rates(self) -> pd.Series:
         """The improvements by age; a band goes by its first age."""
         return self._frame.set_index("age")["improvement"].rename(ON_HAZARD)
@@ -73,7 +78,7 @@ class ObservedImprovement:
             for age in np.ceil(middle - width / 2) + np.arange(width)
         }
         scale = HazardScale(pd.Series(rates), name=f"improvement observed in {self._source}")
-        scale._files = self._files
+        scale.source = self.source
         return scale
 
     def summary(self) -> Text:
@@ -111,7 +116,7 @@ def _middle(value: Any) -> float:
 def _time_column(experience: Experience, by: str | None) -> str:
     known = experience.covariates
     by = by or next((name for name in ("year", "period") if name in known), "year")
-    experience._require(by, known, "measure improvement over")
+    experience.require(by, known, "measure improvement over")
     return by
 
 
@@ -202,18 +207,18 @@ def observed(
     """
     check_alpha(alpha)
     experience = as_experience(experience)
-    by, rates_only = _time_column(experience, by), experience._rates_only
+    by, rates_only = _time_column(experience, by), experience.rates_only
     if years is not None:
         pair = np.shape(years) == (2,) and all(isinstance(year, Real) for year in years)
         if not (pair and years[0] <= years[1]):
             raise ModelError(f"years is {years!r}. Give the first and last, as in (1990, 2019).")
-        held = experience._frame[by].dropna().unique().tolist()
+        held = experience.rows[by].dropna().unique().tolist()
         chosen = [value for value in held if years[0] <= _middle(value) <= years[1]]
         if not chosen:
             raise DataError(f"The data have none of those years. They have: {listed(held, 6)}.")
-        rows = experience._frame[by].isin(chosen).to_numpy()
-        experience = experience._take(np.flatnonzero(rows), "{} {:g} to {:g}".format(by, *years))
-    counts = experience._rates_as_counts() if rates_only else experience
+        rows = experience.rows[by].isin(chosen).to_numpy()
+        experience = experience.take(np.flatnonzero(rows), "{} {:g} to {:g}".format(by, *years))
+    counts = experience.rates_as_counts() if rates_only else experience
     found = make_cells(counts, CellRule(optional_ages(ages), False, "central", [by], False))
     if found.faults:
         raise DataError(found.faults[0])
@@ -240,5 +245,5 @@ def observed(
             f"There is no estimate at age {listed(frame['age'][missing])}, for want of deaths in"
             " different years."
         )
-    span, origin = (float(cells["time"].min()), float(cells["time"].max())), experience._origin
+    span, origin = (float(cells["time"].min()), float(cells["time"].max())), experience.source
     return ObservedImprovement(span, tuple(notes), frame, str(origin), alpha, origin.files)

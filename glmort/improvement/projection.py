@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from glmort._text import Text, columns, label, listed, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
+from glmort.experience.origin import source_of
 from glmort.improvement.scales import as_scale
 from glmort.tables import LifeTable
 
@@ -50,7 +51,7 @@ class Projection:
                 f"The base must be a LifeTable, not {type(base).__name__}. Make one with"
                 " LifeTable.from_q, or from a fit with LifeTable.from_survival."
             )
-        if (np.diff(base._edges) != 1)[np.isfinite(base._edges[1:])].any() or base._edges[0] % 1:
+        if (np.diff(base.edges) != 1)[np.isfinite(base.edges[1:])].any() or base.edges[0] % 1:
             raise DataError(
                 "Projection needs single whole ages. Make such a table with"
                 " LifeTable.from_survival."
@@ -115,8 +116,8 @@ class Projection:
 
     def _table(self, first_age: int, year: int, step: int, title: str) -> LifeTable:
         """Return the table from `first_age` whose age x falls in ``year + step * x``."""
-        base, start = self.base, max(int(first_age - self.base._edges[0]), 0)
-        age, open_rate = base._edges[start:-1], base._open_rate
+        base, start = self.base, max(int(first_age - self.base.edges[0]), 0)
+        age, open_rate = base.edges[start:-1], base._open_rate
         if open_rate is not None:
             # The open group improves as a single age with the same rate would. Data give it no
             # rate of improvement, so it may take that of the age before.
@@ -125,14 +126,14 @@ class Projection:
             open_rate = float(-np.log1p(-chance[0]))
         q = self._moved(base._q[start:], age, year + step * age)
         name = f"{base.name}, {title}" if base.name else title.capitalize()
-        table = LifeTable(base._edges[start:], q, open_rate, name, base.fractional)
+        table = LifeTable(base.edges[start:], q, open_rate, name, base.fractional)
         if (select := base.select) is not None:
             select = select.loc[first_age:]
             attained = select.index.to_numpy()[:, None] + np.arange(select.shape[1])
             select[:] = self._moved(select.to_numpy(), attained, year + step * attained)
             table = table.with_select(select) if len(select) else table
         table.notes = (*base.notes, self._description(), *self.notes)
-        table._files = (*base._files, *self._scale._files)
+        table.source = source_of(base, self._scale)
         return table
 
     @property
@@ -144,10 +145,10 @@ class Projection:
     def _within(self, youngest: float, oldest: float = np.inf) -> "Projection":
         """Return the projection of these ultimate ages alone: the scale need cover no others."""
         base, part = self.base, copy.copy(self)
-        rows = np.flatnonzero((base._edges[:-1] >= youngest) & (base._edges[:-1] <= oldest))
+        rows = np.flatnonzero((base.edges[:-1] >= youngest) & (base.edges[:-1] <= oldest))
         if not rows.size:
             raise ModelError(f"The table has no such age. It has {base._description()}.")
-        edges = base._edges[rows[0] : rows[-1] + 2]
+        edges = base.edges[rows[0] : rows[-1] + 2]
         open_rate = base._open_rate if np.isinf(edges[-1]) else None
         part.base = LifeTable(edges, base._q[rows], open_rate, base.name, base.fractional)
         return part

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._compatibility import restore
 from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
+from glmort.experience.origin import Origin
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.tables import ImprovementScale
 
@@ -36,7 +38,8 @@ class Scale:
     span: tuple[float, float] = (0.0, np.inf)
     #: The only base year that it was made for, if there is one.
     base_year: int | None = None
-    _files: tuple[str, ...] = ()
+    source = Origin("")
+    __setstate__ = restore
 
     def _factor(self, age: Array, year: Array, base_year: int) -> Array:
         raise NotImplementedError
@@ -66,7 +69,7 @@ class Tabulated(Scale):
     """Improvements by age, or by age and year."""
 
     def __init__(self, scale: ImprovementScale) -> None:
-        self._rates, self.name, self._files = scale.rates, scale.name, scale._files
+        self._rates, self.name, self.source = scale.rates, scale.name, scale.source
         self.span = self._rates.index[0], self._rates.index[-1]
         _refuse_factors(self._rates.to_numpy())
         years = getattr(self._rates, "columns", None)

@@ -10,6 +10,7 @@ from glmort.errors import DataError
 from glmort.reading.cells.files import FilePath, as_path
 
 TABLE_SUFFIXES, PAGE_SUFFIXES = (".csv", ".xlsx", ".xml"), (".html", ".htm", "")
+SAVED_SUFFIXES = (".json",)
 
 
 def check_output(path: FilePath, inputs: Iterable[FilePath], suffixes: Sequence[str] = ()) -> Path:

@@ -10,7 +10,9 @@ from glmort._ages import age_label
 from glmort._text import progress
 from glmort.errors import DataError
 from glmort.experience import Experience
-from glmort.io.files import TABLE_SUFFIXES, FilePath, check_output, write_atomically
+from glmort.experience.origin import source_of
+from glmort.io.files import SAVED_SUFFIXES, TABLE_SUFFIXES, FilePath, check_output, write_atomically
+from glmort.io.saving import as_json
 from glmort.io.spreadsheets import as_csv, as_xlsx
 from glmort.io.tables import soa, soa_rows, xtbml
 from glmort.tables import ImprovementScale, LifeTable
@@ -68,7 +70,7 @@ def _from_fits(result: Any) -> tuple[pd.DataFrame, Any, tuple[str, ...]]:
         drop=True
     )
     frame = pd.concat([groups, pd.concat(frames, ignore_index=True)], axis=1)
-    return frame, result._model, result._experience._origin.files
+    return frame, result._model, result._experience.source.files
 
 
 def _as_table(frame: pd.DataFrame, name: str) -> LifeTable:
@@ -92,15 +94,16 @@ def _table_content(table: LifeTable | ImprovementScale, suffix: str) -> bytes:
 
 
 def write(result: Any, path: FilePath) -> Path:
-    """Write fitted rates, an experience or a table, in the format that the file's suffix names.
+    """Save a result, or write its rates or rows, in the format that the file's suffix names.
 
     Parameters
     ----------
     result : Graduation, Graduations, Experience, LifeTable, ImprovementScale or DataFrame
-        A fit gives its cells, with expected deaths, the hazard and qx.
+        A fit gives its cells, with expected deaths, the hazard and qx. As JSON, any fit, table
+        or projection is saved whole, for `load`.
     path : path
-        Ending .csv, .xlsx, or .xml for XTbML. It is written whole or not at all, and never over
-        a file that `result` came from. A label that starts like a formula stays text.
+        Ending .csv, .xlsx, .xml for XTbML, or .json. It is written whole or not at all, and never
+        over a file that `result` came from. A label that starts like a formula stays text.
 
     Returns
     -------
@@ -114,17 +117,19 @@ def write(result: Any, path: FilePath) -> Path:
     ...     glmort.read_table(write(fit, f"{folder}/rates.xml"))
     <LifeTable: Perks graduation; ages 50 to 99, not closed>
     """
-    suffix = check_output(path, (), TABLE_SUFFIXES).suffix.casefold()
+    suffix = check_output(path, (), TABLE_SUFFIXES + SAVED_SUFFIXES).suffix.casefold()
+    if suffix in SAVED_SUFFIXES:
+        return write_atomically(path, as_json(result), source_of(result).files)
     if isinstance(result, LifeTable | ImprovementScale):
-        return write_atomically(path, _table_content(result, suffix), result._files)
+        return write_atomically(path, _table_content(result, suffix), result.source.files)
     files: tuple[str, ...] = ()
     if isinstance(result, pd.DataFrame):
         frame = result.reset_index() if any(result.index.names) else result
     elif isinstance(result, Experience):
-        frame, files = result.to_frame(), result._origin.files
+        frame, files = result.to_frame(), result.source.files
         frame = (
             frame.drop(columns=["deaths", "exposure"]).rename(columns={"rate": "mx"})
-            if result._rates_only
+            if result.rates_only
             else frame
         )
         frame = _labelled(frame, result.exposure, result.age_basis)

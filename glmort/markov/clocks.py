@@ -8,9 +8,9 @@ from scipy import integrate, linalg, special
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.quadrature import LAST_AGE, nodes_in
-from glmort.markov import steps
+from glmort.markov import propagation
 from glmort.markov.flows import Doubling, Steady, Varying
-from glmort.markov.steps import Lives
+from glmort.markov.propagation import Lives
 
 #: Below this variance, the quadrature for rates that vary would need too many panels.
 LEAST_VARIANCE = 1e-4
@@ -26,7 +26,7 @@ class ClosedForm(Doubling):
     """
 
     def __init__(self, flow: Steady, variance: float) -> None:
-        plain, identity = steps.generator(flow.onward, flow.death), np.eye(len(flow.initial))
+        plain, identity = propagation.generator(flow.onward, flow.death), np.eye(len(flow.initial))
         with_deaths = np.column_stack([plain, flow.death])
         # This integral is the logarithm, and loses nothing as the variance nears 0.
         rates = integrate.quad_vec(

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from glmort._types import Array
-from glmort.markov import steps
+from glmort.markov import propagation
 
-# With no rate above steps.SHORT, these powers leave an error below rounding.
+# With no rate above propagation.SHORT, these powers leave an error below rounding.
 _POWERS = np.arange(18)
 _EXPONENTIAL = 1 / special.factorial(_POWERS)
 _CONVOLUTION = 1 / special.factorial(_POWERS[:, None] + _POWERS + 1)
@@ -53,7 +53,7 @@ def _short_step(onward: Array, leaving: Array) -> tuple[Array, Array]:
 
 def _step(onward: Array, leaving: Array) -> tuple[Array, Array]:
     """Return what one unit of time from each state (rows) adds to each state, and to each y."""
-    doublings = steps.halvings(leaving.max())
+    doublings = propagation.halvings(leaving.max())
     span = 0.5**doublings
     moves, lost = _short_step(span * onward, span * leaving)
     lost *= span

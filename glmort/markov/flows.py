@@ -9,8 +9,8 @@ import numpy as np
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.quadrature import LAST_AGE
-from glmort.markov import steps
-from glmort.markov.steps import Lives
+from glmort.markov import propagation
+from glmort.markov.propagation import Lives
 
 Rates = Callable[[Array], tuple[Array, Array]]
 
@@ -34,7 +34,7 @@ class Doubling:
 
     def __init__(self, initial: Array, age: float, fastest: float) -> None:
         self.initial, self.age = initial, age
-        self._unit = 0.5 ** steps.halvings(fastest)
+        self._unit = 0.5 ** propagation.halvings(fastest)
         self._doubled: tuple[Lives, ...] = ()
 
     def _short(self, shares: Array, span: Array) -> Lives:
@@ -44,7 +44,7 @@ class Doubling:
     def _matrices(self, count: int) -> tuple[Lives, ...]:
         known = self._doubled or (self._short(np.eye(len(self.initial)), np.array([self._unit])),)
         while len(known) < count:
-            known = (*known, steps.follow(known[-1], known[-1]))
+            known = (*known, propagation.follow(known[-1], known[-1]))
         self._doubled = known
         return known[:count]
 
@@ -56,7 +56,7 @@ class Doubling:
             reached = np.unique(units // 2.0**power)
             parent, odd = np.searchsorted(done, reached // 2), reached % 2 == 1
             lives, done = Lives(lives.shares[parent], lives.log_alive[parent]), reached
-            lives.shares[odd], lives.log_alive[odd] = steps.follow(
+            lives.shares[odd], lives.log_alive[odd] = propagation.follow(
                 Lives(lives.shares[odd], lives.log_alive[odd]), matrix
             )
         rows = np.searchsorted(done, units)
@@ -76,11 +76,11 @@ class Steady(Doubling):
     """A chain with constant rates."""
 
     def __init__(self, onward: Array, death: Array, initial: Array, age: float) -> None:
-        super().__init__(initial, age, steps.fastest(onward, death))
+        super().__init__(initial, age, propagation.fastest(onward, death))
         self.onward, self.death = onward, death
 
     def _short(self, shares: Array, span: Array) -> Lives:
-        return steps.short_step(shares, span * self.onward, span * self.death)
+        return propagation.short_step(shares, span * self.onward, span * self.death)
 
     def restarted(self, initial: Array, age: float) -> "Steady":
         """Return the same chain from other shares at another age."""
@@ -100,7 +100,7 @@ class Steady(Doubling):
     def years_lived(self, term: float) -> Array:
         """Return the years lived in each state within a term."""
         if math.isfinite(term):
-            return self.initial @ steps.years_lived(self.onward, self.death, np.array(term))
+            return self.initial @ propagation.years_lived(self.onward, self.death, np.array(term))
         years, arriving = np.zeros(len(self.death)), 0.0
         for state, leaving in enumerate(self.onward + self.death):
             arriving += self.initial[state]
@@ -156,11 +156,13 @@ class Varying:
         onward, death = (
             r * np.diff(new)[:, None, None] / 2 for r in self._halves(new[:-1], new[1:])
         )
-        matrices = steps.follow(*(steps.transition(onward[:, h], death[:, h]) for h in (0, 1)))
+        matrices = propagation.follow(
+            *(propagation.transition(onward[:, h], death[:, h]) for h in (0, 1))
+        )
         rows = [known]
         for shares, log_alive in zip(*matrices, strict=True):
             last = Lives(rows[-1].shares[-1:], rows[-1].log_alive[-1:])
-            rows.append(steps.follow(last, Lives(shares, log_alive)))
+            rows.append(propagation.follow(last, Lives(shares, log_alive)))
         self._known = known = Lives(*(np.concatenate(part) for part in zip(*rows, strict=True)))
         return known
 
@@ -174,7 +176,7 @@ class Varying:
         if half.any():
             onward, death = self._halves(breaks[row], ages)
             for h in (0, 1):
-                lives = steps.advance(lives, half * onward[:, h], half * death[:, h])
+                lives = propagation.advance(lives, half * onward[:, h], half * death[:, h])
         return lives
 
     def _last_age(self) -> float:
@@ -202,8 +204,10 @@ class Varying:
         edges, onward, death = self.pieces(self.age + term)
         span = np.diff(edges)
         starts = self.at(edges[:-1:2])
-        middles = steps.advance(starts, (span[:, None] * onward)[::2], (span[:, None] * death)[::2])
-        lived = steps.years_lived(onward, death, span)
+        middles = propagation.advance(
+            starts, (span[:, None] * onward)[::2], (span[:, None] * death)[::2]
+        )
+        lived = propagation.years_lived(onward, death, span)
         first, second = (
             np.einsum("k,ki,kij->j", np.exp(lives.log_alive), lives.shares, lived[h::2])
             for h, lives in enumerate((starts, middles))

@@ -114,8 +114,8 @@ def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
         start + width,
         deaths,
         exposure,
-        experience._rates_only,
-        str(experience._origin),
-        experience._origin.files,
+        experience.rates_only,
+        str(experience.source),
+        experience.source.files,
         tuple(notes),
     )

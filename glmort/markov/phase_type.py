@@ -13,12 +13,12 @@ from glmort._arguments import numbers, real, seeded, whole
 from glmort._text import counted
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.markov import steps
+from glmort.markov import propagation
 from glmort.markov.checks import paired_rates, shares_of
 from glmort.markov.flows import Steady, Varying
 from glmort.markov.paths import Paths, draw_paths, state_index
 from glmort.markov.population import Population
-from glmort.markov.steps import Lives
+from glmort.markov.propagation import Lives
 
 
 class StateModel(Population):
@@ -209,6 +209,6 @@ def occupancy(
     result[..., 0, :] = shares
     lives = Lives(result[..., 0, :], np.zeros(start.shape[:-2]))
     for index in range(dying.shape[-2]):
-        lives = steps.advance(lives, moving[..., index, :], dying[..., index, :])
+        lives = propagation.advance(lives, moving[..., index, :], dying[..., index, :])
         result[..., index + 1, :] = lives.shares * np.exp(lives.log_alive)[..., None]
     return result

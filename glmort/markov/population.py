@@ -12,7 +12,7 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws.base import term_and_age
 from glmort.markov.paths import state_index
-from glmort.markov.steps import Lives
+from glmort.markov.propagation import Lives
 
 _ROUNDING = 1e-9
 _CELLS_AT_ONCE = 50_000

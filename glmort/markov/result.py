@@ -14,6 +14,7 @@ from glmort._types import Array
 from glmort.diagnostics import GraduationTests, deviance_residuals, pearson_residuals
 from glmort.diagnostics.battery import run_pattern_tests, run_tests
 from glmort.errors import FitError
+from glmort.experience.origin import Origin
 from glmort.glm.likelihoods import Poisson
 from glmort.markov.objective import Objective
 from glmort.markov.phase_type import PhaseType
@@ -53,7 +54,7 @@ class AgeingFit:
         self._objective, self._limits, self._values = objective, limits, values
         self._data, self.method = objective.observed, objective.method
         # `glmort.write` will not overwrite these with a table made from the fit.
-        self._files = self._data.files
+        self.source = Origin(self._data.source, self._data.files)
         self.model = objective.layout.model(values)
         self._rate = objective.rates(values)[0]
         if not (self._rate > 0).all():

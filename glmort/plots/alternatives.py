@@ -15,8 +15,8 @@ from glmort.plots import style
 from glmort.plots.crude import check_quantity, draw_observed, finish_scale
 from glmort.plots.style import BLUE, GREY, INK, ORANGE, legend_above, line_style, prepared
 from glmort.study import Comparison, Sensitivity, comparison_text, quantities, variants_text
-from glmort.study.basis import Basis
 from glmort.study.refitting import METHOD_TITLES, cells_of
+from glmort.study.valuation import Valuation
 
 _MOST_CURVES = 6
 
@@ -29,7 +29,7 @@ def require(result: Any, kind: type, maker: str) -> None:
         )
 
 
-def quantity_title(name: str, basis: Basis) -> str:
+def quantity_title(name: str, basis: Valuation) -> str:
     """Return a quantity's name, with its units."""
     return (quantities.TITLES | basis.titles).get(name, label(name))
 

@@ -77,7 +77,7 @@ def closing(
     if original is None:
         given = found[0].q.loc[: closings[0].from_age - closings[0].blend - 1]
     else:
-        given = original.q[np.isfinite(original._edges[1:])]
+        given = original.q[np.isfinite(original.edges[1:])]
     given = given[(given.index >= low) & (given.index <= high)]
 
     ax = prepared(ax, *RATE_LABELS["q"])

@@ -41,13 +41,13 @@ def check_quantity(quantity: str, known: Any) -> None:
 def observed(data: Any, quantity: str, ages: Any = None, by: str | None = None) -> pd.DataFrame:
     """Return each cell's age label, width, place on the age axis, value, and level of `by`."""
     experience = as_experience(data)
-    counts = experience._rates_as_counts() if experience._rates_only else experience
+    counts = experience.rates_as_counts() if experience.rates_only else experience
     rule = CellRule(optional_ages(ages), False, "central", [] if by is None else [by], False)
     made = make_cells(counts, rule)
     if made.faults:
         raise DataError(made.faults[0])
     cells = made.frame
-    if experience._rates_only and (cells["exposure"] > 1).any():
+    if experience.rates_only and (cells["exposure"] > 1).any():
         raise DataError(
             f"Several rows give a rate for one age. Select on: {listed(experience.covariates)}."
         )
@@ -116,7 +116,7 @@ def crude_rates(
     check_quantity(quantity, RATE_LABELS)
     experience = as_experience(data)
     if by is not None:
-        experience._require(by, experience.covariates, "draw by")
+        experience.require(by, experience.covariates, "draw by")
     cells = observed(experience, quantity, ages, by)
     ax = prepared(ax, *RATE_LABELS[quantity])
     levels = in_natural_order(cells["level"])

@@ -15,9 +15,9 @@ from glmort.plots.alternatives import quantity_title, require
 from glmort.plots.crude import check_quantity
 from glmort.plots.style import BLUE, GREY, INK, legend_above, point_style, prepared
 from glmort.study import Forecast, Study, Trends, quantities, whole_text
-from glmort.study.basis import FIGURES
 from glmort.study.forecasting import ALONG_COHORT
 from glmort.study.refitting import cells_of
+from glmort.study.valuation import FIGURES
 
 _LEVELS, _SHADE = (0.95, 0.8, 0.5), 0.18
 _MANY_PERIODS = 30

@@ -6,8 +6,9 @@ from typing import Any
 from glmort import plots, study
 from glmort.errors import GlmortError
 from glmort.graduation import Graduation
-from glmort.reporting.blocks import Bullets, Figures, Image, Paragraph, Section, Table
+from glmort.reporting.blocks import Figures, Image
 from glmort.reporting.drawing import TALL, image
+from glmort.results.blocks import Bullets, Paragraph, Section, Table
 
 
 def tables(found: Iterable[Any]) -> list[Table]:

@@ -11,7 +11,9 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from glmort.errors import GlmortError
+from glmort.plots.panel import draw
 from glmort.reporting.blocks import Image
+from glmort.results.blocks import Plot
 
 USUAL, TALL, SMALL = (5.0, 3.6), (5.0, 4.2), (3.2, 2.4)
 # Text stays text, so that the browser finds glyphs for any script. The salt fixes the bytes.
@@ -21,7 +23,7 @@ _FONTS = {"font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"]}
 
 def image(
     description: str,
-    draw: Callable[..., Any],
+    plotter: Callable[..., Any],
     *arguments: Any,
     caption: str = "",
     size: tuple[float, float] = USUAL,
@@ -34,7 +36,7 @@ def image(
         warnings.filterwarnings("ignore", "constrained_layout not applied")
         figure = Figure(figsize=size, layout="constrained")
         try:
-            draw(*arguments, **options, ax=figure.subplots())
+            plotter(*arguments, **options, ax=figure.subplots())
         except GlmortError as error:
             return Image("", description, f"{description}: there is no figure. {error}")
         blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
@@ -42,3 +44,8 @@ def image(
     unindented = re.sub(rb"\n\s*", b"\n", stream.getvalue())
     address = "data:image/svg+xml;base64," + base64.b64encode(unindented).decode()
     return Image(address, description, f"{description}. {caption}" if caption else description)
+
+
+def drawn(plot: Plot) -> Image:
+    """Draw a figure that a result has named."""
+    return image(plot.description, draw, plot, caption=plot.caption, size=TALL)

@@ -13,7 +13,8 @@ from glmort.diagnostics import GraduationTests
 from glmort.errors import GlmortError
 from glmort.graduation import Graduation, summary
 from glmort.plots.fitted import residual_name
-from glmort.reporting.blocks import Paragraph, Section, Table, labels_then_figures
+from glmort.results.blocks import Paragraph, Section, Table
+from glmort.results.tabulating import labels_then_figures
 
 _MOST_CELLS, _WORST_CELLS = 400, 50
 

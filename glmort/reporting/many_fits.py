@@ -15,18 +15,9 @@ from glmort.graduation import Graduation, Graduations
 from glmort.plots.deviance import draw_profile
 from glmort.plots.subjects import key_label
 from glmort.reporting import one_fit, periods, verdicts
-from glmort.reporting.blocks import (
-    Bullets,
-    Code,
-    Facts,
-    Figures,
-    Image,
-    Paragraph,
-    Section,
-    Table,
-    conclusion,
-)
+from glmort.reporting.blocks import Figures, Image, conclusion
 from glmort.reporting.drawing import SMALL, TALL, image
+from glmort.results.blocks import Bullets, Code, Facts, Paragraph, Section, Table
 from glmort.study.quantities import POOR_FIT
 from glmort.study.refitting import method_fact
 
@@ -219,7 +210,7 @@ def _facts(fits: Graduations) -> Facts:
     model, experience = fits._model, fits._experience
     return Facts(
         {
-            "Data": f"{label(experience._origin)}; {counted(len(experience), 'row')}",
+            "Data": f"{label(experience.source)}; {counted(len(experience), 'row')}",
             "Ages": "{:g} to {:g}".format(*model.rule.ages) if model.rule.ages else "all",
             **method_fact(model),
         }

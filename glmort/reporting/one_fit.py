@@ -8,18 +8,9 @@ from glmort.diagnostics import GraduationTests
 from glmort.graduation import Graduation, summary
 from glmort.plots.shapes import COMPOUND
 from glmort.reporting import alternatives, listings, verdicts
-from glmort.reporting.blocks import (
-    Bullets,
-    Code,
-    Facts,
-    Figures,
-    Image,
-    Paragraph,
-    Section,
-    Tests,
-    conclusion,
-)
+from glmort.reporting.blocks import Figures, Image, conclusion
 from glmort.reporting.drawing import TALL, image
+from glmort.results.blocks import Bullets, Code, Facts, Paragraph, Section
 
 _MOST_SPLITS, _MOST_LEVELS, _FEWEST_MAPPED = 3, 7, 3
 _SPAN = 5
@@ -127,7 +118,7 @@ def _residual_images(fit: Graduation) -> list[Image]:
 
 def test_results(tests: GraduationTests) -> list[Any]:
     """Return every graduation test."""
-    return [Tests(tests._rows()), Paragraph(" ".join(tests.notes), "quiet")]
+    return [tests.block()]
 
 
 def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1) -> list[Section]:

@@ -3,46 +3,42 @@
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from glmort._text import label
 from glmort._version import __version__
 from glmort.errors import ModelError
-from glmort.experience.origin import Origin
 from glmort.graduation import Graduation, Graduations
 from glmort.io.files import PAGE_SUFFIXES, FilePath, check_output, write_atomically
 from glmort.reporting import many_fits, one_fit, studies
-from glmort.reporting.blocks import Section
+from glmort.reporting.blocks import Figures
+from glmort.reporting.drawing import drawn
 from glmort.reporting.rerun import rerun
+from glmort.results import Result
+from glmort.results.blocks import Section, bulleted, templates
 from glmort.study.findings import Findings
 
 
-def _origin(result: Any) -> Origin:
-    if isinstance(result, Graduation):
-        return result._solution.origin
-    if isinstance(result, Graduations):
-        return result._experience._origin
-    if isinstance(result, Findings):
-        return result._origin
-    raise ModelError(
-        "A report needs the result of graduate, graduate_each or a tool in glmort.study, not "
-        f"{type(result).__name__}."
-    )
+def _plainly(result: Result) -> list[Section]:
+    """Return the sections of a result that has no report of its own."""
+    figures = Figures([drawn(plot) for plot in result.figures()])
+    return [
+        Section("Results", result.blocks()),
+        *[Section("Figures", [figures])] * bool(figures.images),
+        *bulleted("Notes", result.notes),
+    ]
 
 
-def _content(result: Any, variance_ratio: float) -> tuple[str, list[Section]]:
-    """Return the title, and the sections before the last."""
+def _sections(result: Result, variance_ratio: float) -> list[Section]:
+    """Return the sections between the warnings and the last."""
     if isinstance(result, Graduation):
-        tests = result.tests(variance_ratio=variance_ratio)
-        sections = one_fit.in_full(result, tests, variance_ratio)
-        return f"{result._solution.model.law.title} graduation", sections
+        return one_fit.in_full(result, result.tests(variance_ratio=variance_ratio), variance_ratio)
     if isinstance(result, Graduations):
-        return f"{result._model.law.title} graduations", many_fits.sections(result, variance_ratio)
+        return many_fits.sections(result, variance_ratio)
     if variance_ratio != 1:
         raise ModelError(
-            "A study's tests take no variance ratio. Leave it out, or report on one of its fits."
+            "Only a graduation's tests take a variance ratio. Leave it out, or report on a"
+            " graduation."
         )
-    return result.title, studies.sections(result)
+    return studies.sections(result) if isinstance(result, Findings) else _plainly(result)
 
 
 def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
@@ -53,7 +49,7 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
 
     Parameters
     ----------
-    result : Graduation, Graduations or a result of `glmort.study`
+    result : any fit, table, projection or result of `glmort.study`
         For a set of fits, an overview of every group comes first.
     path : path
         It is written whole or not at all, and never over a file that the data came from.
@@ -72,19 +68,19 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
     ...     report(fit, f"{folder}/graduation.html").name
     'graduation.html'
     """
-    origin = _origin(result)
-    check_output(path, origin.files, PAGE_SUFFIXES)
-    title, sections = _content(result, variance_ratio)
-    sections.append(rerun(result, origin, variance_ratio))
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("glmort.reporting"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    if not isinstance(result, Result):
+        raise ModelError(
+            f"A report needs a fit, a table or another result, not {type(result).__name__}."
+        )
+    files = result.source.files
+    check_output(path, files, PAGE_SUFFIXES)
+    sections = [
+        *bulleted("Warnings", result.warnings, "warnings"),
+        *_sections(result, variance_ratio),
+        rerun(result, variance_ratio),
+    ]
+    page = templates().get_template("page.html")
+    text = page.render(
+        title=result.title, sections=sections, source=label(result.source), version=__version__
     )
-    templates.filters["kind"] = lambda block: type(block).__name__
-    page = templates.get_template("page.html").render(
-        title=title, sections=sections, source=label(origin), version=__version__
-    )
-    return write_atomically(path, page.lstrip().encode(errors="backslashreplace"), origin.files)
+    return write_atomically(path, text.lstrip().encode(errors="backslashreplace"), files)

@@ -6,8 +6,9 @@ from glmort import plots, study
 from glmort.errors import GlmortError
 from glmort.graduation import Graduations
 from glmort.reporting.alternatives import quantity_name, tables
-from glmort.reporting.blocks import Bullets, Facts, Figures, Section
+from glmort.reporting.blocks import Figures
 from glmort.reporting.drawing import USUAL, image
+from glmort.results.blocks import Bullets, Facts, Section
 
 _MOST_QUANTITIES = 12
 

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from glmort import study
-from glmort._text import label
-from glmort.experience.origin import Origin, call
+from glmort.experience.origin import call
 from glmort.graduation import Graduation, Graduations
 from glmort.graduation.model import Model
 
@@ -86,15 +85,10 @@ def _study(result: Any) -> list[str]:
     return lines
 
 
-def script(result: Any, origin: Origin, variance_ratio: float) -> str:
-    """Return the code from reading the data to writing the report, with every option."""
+def script(result: Any) -> list[str]:
+    """Return the code that makes a result from its data, with every option."""
     if isinstance(result, Graduation):
-        making = _call("glmort.graduate", "data", _options(result._solution.model))
-    elif isinstance(result, Graduations):
-        making = _call("glmort.graduate_each", "data", _options(result._model) | {"by": result.by})
-    else:
-        making = _study(result)
-    first, *steps = origin.calls or [f"...  # {label(origin)}"]
-    ratio = f", variance_ratio={float(variance_ratio)}" * (variance_ratio != 1)
-    lines = ["import glmort", "", f"data = {first}", *(f"data = data.{step}" for step in steps)]
-    return "\n".join([*lines, *making, f"glmort.report(result, 'report.html'{ratio})"])
+        return _call("glmort.graduate", "data", _options(result._solution.model))
+    if isinstance(result, Graduations):
+        return _call("glmort.graduate_each", "data", _options(result._model) | {"by": result.by})
+    return _study(result) if type(result) in _VERBS else result.script()

@@ -8,9 +8,10 @@ from glmort._text import label, progress
 from glmort.graduation import Graduation
 from glmort.reporting import alternatives, listings, many_fits, one_fit, periods, verdicts
 from glmort.reporting.alternatives import tables
-from glmort.reporting.blocks import Bullets, Facts, Figures, Paragraph, Section, conclusion
+from glmort.reporting.blocks import Figures, conclusion
 from glmort.reporting.drawing import TALL
 from glmort.reporting.many_fits import Group
+from glmort.results.blocks import Bullets, Facts, Paragraph, Section
 
 # Butt and Haberman have 14 periods.
 _MOST_DRAWN, _MOST_PROFILES = 15, 200

@@ -11,9 +11,9 @@ Examples
 from glmort.study.comparison import Comparison, compare
 from glmort.study.deviance_analysis import DevianceAnalysis, anova
 from glmort.study.forecasting import Forecast
+from glmort.study.full_study import Study, run
 from glmort.study.over_time import Trends, forecast, trends
-from glmort.study.variants import Sensitivity, sensitivity
-from glmort.study.whole import Study, run
+from glmort.study.sensitivity_analysis import Sensitivity, sensitivity
 
 __all__ = [
     "Comparison",

@@ -11,9 +11,9 @@ from glmort.diagnostics.battery import TITLES
 from glmort.errors import DataError, GlmortError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.catalogue import look_up
+from glmort.results.blocks import Table
 from glmort.study import comparison_text
-from glmort.study.basis import Basis, unvalued_notes
-from glmort.study.findings import Alternatives, Table
+from glmort.study.findings import Alternatives
 from glmort.study.nesting import ratio_tests
 from glmort.study.refitting import (
     Setup,
@@ -23,6 +23,7 @@ from glmort.study.refitting import (
     refuse_options,
 )
 from glmort.study.scores import Yardstick
+from glmort.study.valuation import Valuation, unvalued_notes
 
 USUAL_LAWS = ("gompertz", "makeham", "perks", "modified_perks", "gompertz_ig", "kannisto")
 _PURPOSE = "A comparison"
@@ -84,11 +85,11 @@ class Comparison(Alternatives):
                 f"{label(others[0])} was fitted to other cells than the rest, so the deviances "
                 "cannot be compared. Fit the same data and ages; for nested formulas, use anova."
             )
-        self._origin = self._reference._solution.origin
-        self._basis = Basis.suiting(self._reference, **valuation)
+        self.source = self._reference._solution.origin
+        self._basis = Valuation.suiting(self._reference, **valuation)
         self.criterion = "qaic" if model.overdispersed else "aic"
         rows = {name: self._row(name, setup, yardstick) for name, setup in setups.items()}
-        notes = [*self._origin.notes, *unvalued_notes(rows)]
+        notes = [*self.source.notes, *unvalued_notes(rows)]
         notes += self._basis.extrapolation_notes([self._reference])
         self._held = yardstick.oldest(holdout)
         notes += self._hold_out(setups, yardstick, rows)

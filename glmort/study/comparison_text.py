@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from glmort._text import label, p_value
 from glmort.diagnostics.battery import TITLES
-from glmort.study.findings import Layout, Table, count, decimals, joined, tabulated
+from glmort.results.blocks import Table
+from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
 from glmort.study.refitting import ages_text, can_be_tested
 
 if TYPE_CHECKING:

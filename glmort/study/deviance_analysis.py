@@ -12,7 +12,9 @@ from glmort._text import p_value, progress
 from glmort.errors import DataError, FitError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.formula import read_formula
-from glmort.study.findings import Findings, Layout, Table, count, decimals, joined, tabulated
+from glmort.results.blocks import Table
+from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
+from glmort.study.findings import Findings
 from glmort.study.nesting import upper_tail
 from glmort.study.refitting import Setup, as_list, cells_of, data_facts, refuse_options
 from glmort.study.scores import Yardstick
@@ -92,11 +94,11 @@ class DevianceAnalysis(Findings):
         self._largest = list(fits.values())[-1]
         model = self._largest._solution.model
         self.title = f"Analysis of deviance, {model.law.title}"
-        self.dispersion, self._origin = self._largest.scale, self._largest._solution.origin
+        self.dispersion, self.source = self._largest.scale, self._largest._solution.origin
         self._frame = self._tested(fits)
         self.options = setup.options | {"formulas": list(fits)}
         self.options.pop("formula", None)
-        self.notes = self._origin.notes
+        self.notes = self.source.notes
 
     def _tested(self, fits: dict[str, Graduation]) -> pd.DataFrame:
         yardstick, model = Yardstick(self._largest), self._largest._solution.model

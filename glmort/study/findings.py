@@ -1,64 +1,17 @@
 """What every study result has: conclusions, tables and notes, for text and reports alike."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
-import pandas as pd
-
-from glmort._text import Text, columns, label, number, paragraphs, wrapped
+from glmort._text import columns, label, paragraphs, wrapped
 from glmort.errors import FitError
 from glmort.experience.origin import Origin
 from glmort.graduation import Graduation
-
-#: A column's heading, and how to write a figure in it; text has no format.
-Layout = Mapping[str, tuple[str, Callable[[float], str] | None]]
-
-
-class Table(NamedTuple):
-    """Cells as text, with the header first, and "<" or ">" for each column."""
-
-    title: str
-    rows: list[list[str]]
-    align: str
-    caption: str = ""
+from glmort.results import Result
+from glmort.results.blocks import Table
 
 
-def decimals(places: int, sign: str = "") -> Callable[[float], str]:
-    """Return a format with so many decimals, and a dash for a figure that does not exist."""
-    return lambda value: "-" if math.isnan(value) else f"{value:{sign}z,.{places}f}"
-
-
-def short(value: float) -> str:
-    """Format to four significant digits."""
-    return number(value, 4)
-
-
-def count(value: float) -> str:
-    """Format a count, which may be fractional."""
-    return decimals(2)(value).removesuffix(".00")
-
-
-def joined(words: Iterable[Any]) -> str:
-    """Return "a, b and c", shortening a long list."""
-    *first, last = [label(word) for word in words]
-    if len(first) > 11:
-        first, last = first[:10], f"{len(first) - 9} more"
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def tabulated(title: str, frame: pd.DataFrame, layout: Layout, caption: str = "") -> Table:
-    """Write those columns of `layout` that the frame has."""
-    shown = {name: entry for name, entry in layout.items() if name in frame}
-    cells = [
-        [heading, *(label(value) if write is None else write(value) for value in frame[name])]
-        for name, (heading, write) in shown.items()
-    ]
-    align = "".join("<" if write is None else ">" for _, write in shown.values())
-    return Table(title, [list(row) for row in zip(*cells, strict=True)], align, caption)
-
-
-class Findings:
+class Findings(Result):
     """A result that can be put in words.
 
     Attributes
@@ -73,7 +26,7 @@ class Findings:
     title: str
     notes: tuple[str, ...]
     options: dict[str, Any]
-    _origin: Origin
+    source: Origin
 
     @property
     def conclusions(self) -> tuple[str, ...]:
@@ -103,10 +56,7 @@ class Findings:
         return paragraphs(blocks)
 
     def __repr__(self) -> str:
-        return f"<{self.title}; {label(self._origin)}>"
-
-    def _repr_html_(self) -> str:
-        return Text(self.summary())._repr_html_()
+        return f"<{self.title}; {label(self.source)}>"
 
 
 class Alternatives(Findings, Mapping[str, Graduation]):

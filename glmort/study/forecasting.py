@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmort._arguments import whole
+from glmort._arguments import check_alpha, whole
 from glmort._text import counted, listed
 from glmort._types import Array
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import DataError, ModelError
+from glmort.experience.origin import source_of
+from glmort.results.blocks import Table
 from glmort.study import periods
-from glmort.study.basis import FIGURES, OLDEST_AGE
-from glmort.study.findings import Findings, Table
+from glmort.study.findings import Findings
 from glmort.study.paths import ParameterWalk, TimeInFormula
 from glmort.study.refitting import age_span, cells_of
+from glmort.study.valuation import FIGURES, OLDEST_AGE
 from glmort.tables import LifeTable
 
 if TYPE_CHECKING:
@@ -108,7 +109,7 @@ class Forecast(Findings):
         usual = APPROACHES[formula is not None]
         self.approach = usual if approach is None else str(approach).lower().replace("-", "_")
         _check(trends, self.approach, formula)
-        self.trends, self._basis, self._origin = trends, trends._basis, trends._origin
+        self.trends, self._basis, self.source = trends, trends._basis, trends.source
         self._law = trends.fits._model.law.title
         self.title = f"{self._law} forecast"
         period, fit = list(trends._fitted.items())[-1]
@@ -210,7 +211,7 @@ class Forecast(Findings):
             years, name = cohort + ages, f"those born in {cohort}"
         rates = pd.Series(self._hazard(ages, years)[:, 0], ages)
         table = LifeTable.from_m(rates, open_last=True, name=f"{self.title} for {name}")
-        table._files = self._origin.files
+        table.source = source_of(self)
         return table
 
     def _facts(self) -> dict[str, str]:
@@ -265,5 +266,5 @@ class Forecast(Findings):
                 for central, low, high in (fan.loc[year] for fan in fans):
                     rows[-1] += [f"{central:.3f}", f"{low:.3f} to {high:.3f}"]
             caption = f"For a life aged {self._age} in that year." if prefix else ""
-            found.append(Table(f"Forecast {title}", rows, "<>>>>", caption))
+            found.append(Table(rows, "<>>>>", f"Forecast {title}", caption))
         return found

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._arguments import check_alpha
 from glmort._text import label, listed, progress
-from glmort.diagnostics.battery import check_alpha
 from glmort.errors import FitError
 from glmort.experience.experience import as_experience
 from glmort.graduation import Graduations, graduate_each
+from glmort.results.blocks import Table
+from glmort.results.tabulating import decimals, joined, short
 from glmort.study import periods, quantities
-from glmort.study.basis import FIGURES, Basis, unvalued_notes
-from glmort.study.findings import Findings, Table, decimals, joined, short
+from glmort.study.findings import Findings
 from glmort.study.forecasting import Forecast
 from glmort.study.refitting import age_span, ages_text, method_fact, refuse_options
+from glmort.study.valuation import FIGURES, Valuation, unvalued_notes
 
 _LEVEL = 0.05
 # Fewer cannot reach that level, even in perfect order.
@@ -69,9 +71,9 @@ class Trends(Findings):
         if not fits:
             raise FitError(f"No period could be fitted. {fits._failure_sentences()[0]}")
         self._fitted = {key: fits[key] for key in self._times if key in fits}
-        self._basis = Basis.suiting(list(self._fitted.values())[-1], **valuation)
+        self._basis = Valuation.suiting(list(self._fitted.values())[-1], **valuation)
         self.title = f"Trends in {fits._model.law.title} graduations by {label(self.by)}"
-        self._origin = fits._experience._origin
+        self.source = fits._experience.source
         rows = {key: self._row(key) for key in progress(self._times, "periods")}
         self._notes = (*fits.notes, *unvalued_notes(rows), *fits._failure_sentences())
         self._notes += (*self._basis.extrapolation_notes(self._fitted.values()),)
@@ -143,7 +145,7 @@ class Trends(Findings):
     def _facts(self) -> dict[str, str]:
         model, keys = self.fits._model, list(self._times)
         return {
-            "Data": label(self._origin),
+            "Data": label(self.source),
             "Periods": f"{len(keys):,}: {listed(keys, 6)}",
             "Ages": "{:g} to {:g}".format(*model.rule.ages) if model.rule.ages else "all",
             **({"Formula": label(model.formula.text)} if model.formula else {}),
@@ -222,7 +224,7 @@ class Trends(Findings):
                     write(row[name]),
                     f"{write(row[name + '_low'])} to {write(row[name + '_high'])}",
                 ]
-        return Table(title, rows, "<" + ">>" * len(names))
+        return Table(rows, "<" + ">>" * len(names), title)
 
     def _own_tables(self) -> list[Table]:
         framed = quantities.measures_frailty(next(iter(self._fitted.values())))

@@ -9,7 +9,7 @@ from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.graduation import graduate, graduate_each
 from glmort.graduation.formula import read_formula
-from glmort.study.findings import joined
+from glmort.results.tabulating import joined
 
 if TYPE_CHECKING:
     from glmort.study.over_time import Trends
@@ -122,13 +122,13 @@ class TimeInFormula:
                 f"The formula of a forecast uses age and {label(self._by)}, and no other column. "
                 f'Write it like "{_usual_formula(trends)}".'
             )
-        frame = source._frame.assign(
-            **{self._by: source._frame[self._by].map(trends._times).astype(float)}
+        frame = source.rows.assign(
+            **{self._by: source.rows[self._by].map(trends._times).astype(float)}
         )
         # The forecast starts after the last period with a fit, so it must not see later ones.
         last = trends._times[list(trends._fitted)[-1]]
         options = {name: trends.options[name] for name in _KEPT_OPTIONS}
-        past = source._remade(frame[frame[self._by] <= last], [])
+        past = source.remade(frame[frame[self._by] <= last], [])
         self.fit = graduate(past, formula=formula, **options)
         self.description = f"one fit to all periods, {formula}"
         self.notes, self._first_year = list(self.fit.notes), years[0]

@@ -25,7 +25,7 @@ def time_column(experience: Experience, by: Any) -> str:
         raise ModelError(
             f"A trend runs over one column, not {listed(names)}. Select one value of the others."
         )
-    experience._require(names[0], known, "follow a trend over")
+    experience.require(names[0], known, "follow a trend over")
     return names[0]
 
 

@@ -99,7 +99,7 @@ class Setup:
     def of_data(cls, data: Any, purpose: str, **options: Any) -> Self:
         """Take data with counts, which `purpose` needs."""
         experience = as_experience(data)
-        experience._require_counts(purpose)
+        experience.require_counts(purpose)
         return cls(
             experience, {name: value for name, value in options.items() if value is not None}
         )
@@ -125,10 +125,10 @@ class Setup:
     def without(self, cells: pd.DataFrame, covariates: list[str]) -> Self:
         """Return the same without the rows that make up these cells."""
         keys = ["age", "width", *covariates]
-        rows = pd.MultiIndex.from_frame(self.experience._frame[keys])
+        rows = pd.MultiIndex.from_frame(self.experience.rows[keys])
         kept = np.flatnonzero(~rows.isin(pd.MultiIndex.from_frame(cells[keys])))
         words = f"without age {listed(cell_names(cells, covariates), 6)}"
-        return replace(self, experience=self.experience._take(kept, words))
+        return replace(self, experience=self.experience.take(kept, words))
 
     def fit(self) -> Graduation:
         """Fit the model."""

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from glmort._text import counted, label
-from glmort.study.basis import FIGURES
-from glmort.study.findings import Layout, Table, count, decimals, joined, short, tabulated
+from glmort.results.blocks import Table
+from glmort.results.tabulating import Layout, count, decimals, joined, short, tabulated
 from glmort.study.quantities import HEADINGS, SECOND_MINIMUM, at_second_minimum
 from glmort.study.refitting import cell_names
+from glmort.study.valuation import FIGURES
 
 if TYPE_CHECKING:
-    from glmort.study.variants import Sensitivity
+    from glmort.study.sensitivity_analysis import Sensitivity
 
 WITHOUT = ", without outliers"
 _USUAL_RESIDUAL = 2

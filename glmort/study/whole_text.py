@@ -8,17 +8,18 @@ import pandas as pd
 
 from glmort._text import counted, label, p_value
 from glmort.diagnostics.battery import TITLES
+from glmort.results.blocks import Table
+from glmort.results.tabulating import Layout, count, decimals, joined, short, tabulated
 from glmort.study import variants_text
-from glmort.study.basis import FIGURES
 from glmort.study.comparison_text import CRITERIA
-from glmort.study.findings import Layout, Table, count, decimals, joined, short, tabulated
 from glmort.study.outliers import LEAST_TO_SEARCH
 from glmort.study.quantities import POOR_FIT, SECOND_MINIMUM, at_second_minimum
 from glmort.study.refitting import METHOD_TITLES, ages_text, can_be_tested, cell_names, cells_of
+from glmort.study.valuation import FIGURES
 from glmort.study.variants_text import percent
 
 if TYPE_CHECKING:
-    from glmort.study.whole import Study
+    from glmort.study.full_study import Study
 
 _LEVEL = 0.05
 # The ceilings that Butt and Haberman (section 6) think credible for human mortality.
@@ -163,7 +164,7 @@ def _across(study: "Study", title: str, cells: dict[Any, dict[str, str]], captio
     """Return a table with a row for each period, and a column for each name in any."""
     names = list(dict.fromkeys(name for row in cells.values() for name in row))
     rows = [[label(key), *(row.get(name, "-") for name in names)] for key, row in cells.items()]
-    return Table(title, [[label(study.trends.by), *names], *rows], "<" + ">" * len(names), caption)
+    return Table([[label(study.trends.by), *names], *rows], "<" + ">" * len(names), title, caption)
 
 
 def _comparison_tables(study: "Study") -> list[Table]:

@@ -92,8 +92,8 @@ def _single_ages(table: LifeTable) -> pd.Series:
         raise ModelError(
             "Only a LifeTable can be closed. Make one with LifeTable.from_survival or from_q."
         )
-    q = table.q[np.isfinite(table._edges[1:])]
-    if len(q) < 2 or q.index.dtype.kind == "f" or (np.diff(table._edges)[: len(q)] != 1).any():
+    q = table.q[np.isfinite(table.edges[1:])]
+    if len(q) < 2 or q.index.dtype.kind == "f" or (np.diff(table.edges)[: len(q)] != 1).any():
         raise ModelError("Closing needs a table by single, whole ages. Graduate the bands first.")
     if q.iloc[0] == 1:
         raise DataError(f"q is 1 at the table's first age, {q.index[0]}. Check the rates.")

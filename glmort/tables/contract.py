@@ -103,7 +103,7 @@ class Contract:
         """Return edges between which the survival, the discount and the amount are all smooth."""
         years, first_age = self._years(), self.age + self.deferred
         steps = np.arange(0, years + 1, 1 / _PANELS_A_YEAR)
-        bends = np.append(getattr(self.source, "_edges", []), getattr(self.source, "omega", 0))
+        bends = np.append(getattr(self.source, "edges", []), getattr(self.source, "omega", 0))
         corners = [
             _FIRST_PANELS,
             steps,

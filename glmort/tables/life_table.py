@@ -8,11 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._ages import age_label
+from glmort._compatibility import restore
 from glmort._text import Text, columns, label, paragraphs, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
+from glmort.experience.origin import Origin, source_of
 from glmort.laws.base import Survival, term_and_age
 from glmort.tables import selection, sources
 from glmort.tables.rows import Rows, check_rows
@@ -59,8 +61,8 @@ class LifeTable:
 
     closing: Any = None
     notes: tuple[str, ...] = ()
-    #: The files that it was read from, which `glmort.write` will not overwrite.
-    _files: tuple[str, ...] = ()
+    source = Origin("")
+    __setstate__ = restore
     _experience: Any = None
     _select: pd.DataFrame | None = None
 
@@ -77,7 +79,7 @@ class LifeTable:
             raise ModelError(
                 f"Unknown assumption {fractional!r}. Choose constant_force or uniform."
             )
-        self._edges, self._q, self._open_rate = edges, q, open_rate
+        self.edges, self._q, self._open_rate = edges, q, open_rate
         self.name, self.fractional = name, fractional
 
     @classmethod
@@ -131,7 +133,7 @@ class LifeTable:
         table. If `open_last`, the oldest age is open, with the source's expectation of life.
         """
         table = cls(*sources.from_survival(source, ages, open_last), name, fractional)
-        table._files = getattr(source, "_files", ())
+        table.source = source_of(source)
         return table
 
     @classmethod
@@ -151,7 +153,7 @@ class LifeTable:
         rates, notes = sources.crude_rates(experience, ages)
         table = cls.from_m(rates, fractional=fractional, name=name)
         table._experience, table.notes = experience, notes
-        table._files = experience._origin.files
+        table.source = source_of(experience)
         return table
 
     @classmethod
@@ -179,7 +181,7 @@ class LifeTable:
     def with_fractional(self, fractional: str) -> Self:
         """Return the same q under another assumption about deaths within each age."""
         other = copy.copy(self)
-        LifeTable.__init__(other, self._edges, self._q, self._open_rate, self.name, fractional)
+        LifeTable.__init__(other, self.edges, self._q, self._open_rate, self.name, fractional)
         return other
 
     def with_select(self, select: pd.DataFrame) -> Self:
@@ -201,7 +203,7 @@ class LifeTable:
 
     @property
     def _rows(self) -> Rows:
-        return Rows(self._edges, self._q, self._open_rate)
+        return Rows(self.edges, self._q, self._open_rate)
 
     @property
     def _curve(self) -> Piecewise:
@@ -210,18 +212,18 @@ class LifeTable:
     @property
     def q(self) -> pd.Series:
         """The probability of death at each age; for a select table, the ultimate one."""
-        return _by_age(self._q, self._edges[:-1], "q")
+        return _by_age(self._q, self.edges[:-1], "q")
 
     @property
     def m(self) -> pd.Series:
         """The central rate at each age."""
-        return _by_age(self._curve.central_rates(), self._edges[:-1], "m")
+        return _by_age(self._curve.central_rates(), self.edges[:-1], "m")
 
     @property
     def l(self) -> pd.Series:  # noqa: E743
         """The survivors of 100,000 at each age, and at the table's end unless that is open."""
-        alive, reached = 100_000 * np.cumprod(np.append(1, 1 - self._q)), np.isfinite(self._edges)
-        return _by_age(alive[reached], self._edges[reached], "l")
+        alive, reached = 100_000 * np.cumprod(np.append(1, 1 - self._q)), np.isfinite(self.edges)
+        return _by_age(alive[reached], self.edges[reached], "l")
 
     @property
     def select(self) -> pd.DataFrame | None:
@@ -257,7 +259,7 @@ class LifeTable:
 
     def to_frame(self) -> pd.DataFrame:
         """Return age, q, m, l, the deaths d, any widths and, if closed, the expectation e."""
-        width, alive = np.diff(self._edges), self.l.to_numpy()[: len(self._q)]
+        width, alive = np.diff(self.edges), self.l.to_numpy()[: len(self._q)]
         frame = self.q.reset_index().assign(m=self.m.to_numpy(), l=alive, d=alive * self._q)
         if self.closed:
             frame["e"] = self._curve.expectations()
@@ -269,7 +271,7 @@ class LifeTable:
         return paragraphs([[self._description()], self._lines(), wrapped(notes, "- ")])
 
     def _labels(self) -> list[str]:
-        return list(map(age_label, self._edges[:-1], np.diff(self._edges)))
+        return list(map(age_label, self.edges[:-1], np.diff(self.edges)))
 
     def _lines(self) -> list[str]:
         frame, text = self.to_frame(), [["age", *self._labels()]]
@@ -289,7 +291,7 @@ class LifeTable:
         if not isinstance(other, LifeTable) or (self._select is None) != (other._select is None):
             return False
         return (
-            np.array_equal(self._edges, other._edges)
+            np.array_equal(self.edges, other.edges)
             and np.array_equal(self._q, other._q)
             and (self._open_rate, self.fractional) == (other._open_rate, other.fractional)
             and (self._select is None or self._select.equals(other._select))

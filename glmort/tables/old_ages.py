@@ -57,7 +57,7 @@ def _kannisto(
 
 def kannisto_by_regression(table: LifeTable, ages: tuple[int, int]) -> Curve:
     """Fit a line to the logits of the central rates, at the middle of each age (Doray)."""
-    rate = _within(table.m[np.isfinite(table._edges[1:])], ages)
+    rate = _within(table.m[np.isfinite(table.edges[1:])], ages)
     if (bad := ~((rate > 0) & (rate < 1))).any():
         raise DataError(
             f"At age {bad.idxmax()}, the rate is {rate[bad].iloc[0]:g}, whose logit is undefined. "
@@ -75,7 +75,7 @@ def kannisto_by_likelihood(experience: Any, ages: tuple[int, int], fractional: s
     from glmort.glm.likelihoods import Poisson
 
     experience = None if experience is None else as_experience(experience)
-    if experience is None or experience._rates_only:
+    if experience is None or experience.rates_only:
         raise ModelError(
             "kannisto_likelihood needs deaths and exposure. Make the table with "
             "LifeTable.from_experience, or give them as experience=."

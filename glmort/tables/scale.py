@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmort._compatibility import restore
 from glmort._text import label
 from glmort.errors import DataError
+from glmort.experience.origin import Origin
 from glmort.tables.rows import names_cohorts
 
 
@@ -55,8 +57,8 @@ class ImprovementScale:
     """
 
     notes: tuple[str, ...] = ()
-    #: The files that it was read from, which `glmort.write` will not overwrite.
-    _files: tuple[str, ...] = ()
+    source = Origin("")
+    __setstate__ = restore
 
     def __init__(self, rates: pd.Series | pd.DataFrame, *, name: str = "") -> None:
         rates = _with_numbers(pd.Series(rates) if isinstance(rates, dict) else rates)

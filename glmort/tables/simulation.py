@@ -107,10 +107,10 @@ _ULTIMATE = "They follow the ultimate rates at every duration; selected_at gives
 
 def _central_rates(source: Any, experience: Experience) -> Array:
     """Return each row's rate, on the conventions by which it would be fitted."""
-    frame = experience._frame.reset_index(drop=True)
+    frame = experience.rows.reset_index(drop=True)
     names = list(getattr(source, "covariates", []))
     for name in names:
-        experience._require(name, experience.covariates, "take from the data")
+        experience.require(name, experience.covariates, "take from the data")
     start = frame["age"].to_numpy() + AGE_BASES[experience.age_basis]
     width = frame["width"].to_numpy()
     rate, single = np.empty(len(frame)), width <= 1
@@ -128,8 +128,8 @@ def _chances(source: Any, experience: Experience) -> Array:
     """Return each row's q: a table's own at single ages, and otherwise as it would be fitted."""
     q = -np.expm1(-_central_rates(source, experience))
     if isinstance(source, LifeTable):
-        single = experience._frame["width"].to_numpy() == 1
-        start = experience._frame["age"].to_numpy() + AGE_BASES[experience.age_basis]
+        single = experience.rows["width"].to_numpy() == 1
+        start = experience.rows["age"].to_numpy() + AGE_BASES[experience.age_basis]
         q[single] = 1 - source.survival(1, age=start[single])
     return q
 
@@ -178,7 +178,7 @@ def simulate_deaths(
     """
     check_survival(source, "Simulating")
     given = _as_experience(exposure)
-    lives, initial = given._frame["exposure"].to_numpy(), given.exposure == "initial"
+    lives, initial = given.rows["exposure"].to_numpy(), given.exposure == "initial"
     sound = isinstance(dispersion, Real) and 1 <= dispersion < math.inf
     if not sound or (initial and dispersion > 1):
         raise ModelError(
@@ -187,7 +187,7 @@ def simulate_deaths(
     if (bad := ~(np.isfinite(lives) & (lives >= 0)) | (initial & (lives % 1 != 0))).any():
         kind = "a whole number of lives" if initial else "a number from 0 up"
         raise DataError(
-            f"{given._describe_row(int(bad.argmax()))}: the exposure is not {kind}. Correct it."
+            f"{given.describe_row(int(bad.argmax()))}: the exposure is not {kind}. Correct it."
         )
     random = seeded(seed)
     if initial:
@@ -196,10 +196,10 @@ def simulate_deaths(
         rate = np.where(lives > 0, _central_rates(source, given), 0)
         excess, mean = dispersion - 1, lives * rate
         deaths = random.poisson(random.gamma(mean / excess, excess) if excess else mean)
-    simulated = given._remade(given._frame.assign(deaths=deaths.astype(float)), [])
-    simulated._origin = replace(
-        simulated._origin,
-        name=f"deaths simulated on {given._origin.name}",
+    simulated = given.remade(given.rows.assign(deaths=deaths.astype(float)), [])
+    simulated.source = replace(
+        simulated.source,
+        name=f"deaths simulated on {given.source.name}",
         notes=(
             "The deaths are simulated.",
             *[_ULTIMATE] * (getattr(source, "select", None) is not None),

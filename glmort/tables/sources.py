@@ -69,7 +69,7 @@ def from_l(survivors: Any) -> Rows:
 
 def dying_within(source: Survival, years: Any, age: Array) -> Array:
     """Return q from each age, which is 1 beyond the end of a closed table."""
-    end = source._edges[-1] if getattr(source, "closed", False) else np.inf  # type: ignore[attr-defined]
+    end = source.edges[-1] if getattr(source, "closed", False) else np.inf  # type: ignore[attr-defined]
     return 1 - np.asarray(source.survival(years, age=np.minimum(age, end)))
 
 
@@ -108,11 +108,11 @@ def cells_of(
     experience: Experience, ages: Any, *, open_group: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return deaths and central exposure by age, summed over everything else, and notes."""
-    counted = experience._rates_as_counts() if experience._rates_only else experience
+    counted = experience.rates_as_counts() if experience.rates_only else experience
     cells = make_cells(counted, CellRule(ages, open_group, "central", [], False))
     if cells.faults:
         raise DataError(cells.faults[0])
-    if experience._rates_only and (cells.frame["exposure"] > 1).any():
+    if experience.rates_only and (cells.frame["exposure"] > 1).any():
         raise DataError(
             f"Several rows give a rate for one age. Select on: {listed(experience.covariates)}."
         )

@@ -11,8 +11,8 @@ from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
 from glmort.io.records.chunks import Chunk
+from glmort.io.records.observation import Observation, Observed
 from glmort.io.records.statuses import DEATH_WORDS
-from glmort.io.records.study import Observed, Study
 from glmort.reading.cells.dates import Dates
 from glmort.reading.cells.numbers import is_missing
 from glmort.reading.checks.verdict import doubt, settle
@@ -27,7 +27,7 @@ _OUTCOMES = ("death", "survivor")
 class Audit:
     """Watches records go by, and then says what should be doubted."""
 
-    def __init__(self, study: Study, first: Chunk, asked_for: list[int]) -> None:
+    def __init__(self, study: Observation, first: Chunk, asked_for: list[int]) -> None:
         self.study, self.fields = study, study.fields
         self._asked_for = asked_for
         spare = [c for c in range(len(self.fields.names)) if c not in self.fields.used]

@@ -18,8 +18,8 @@ from glmort.experience.origin import Origin, call
 from glmort.io.records.chunks import Records, open_records
 from glmort.io.records.columns import Fields, find_fields
 from glmort.io.records.moments import UNITS, Clock
+from glmort.io.records.observation import Observation, tomorrow
 from glmort.io.records.statuses import Statuses
-from glmort.io.records.study import Study, tomorrow
 from glmort.io.records.tally import Tally
 from glmort.reading.cells.dates import Dates
 from glmort.reading.cells.files import FilePath, as_path
@@ -96,7 +96,7 @@ def _check(fields: Fields, by: list[str], window: tuple[float, float], time_unit
     return needs_calendar
 
 
-def _doubts(frame: pd.DataFrame, study: Study, weighted: bool) -> list[str]:
+def _doubts(frame: pd.DataFrame, study: Observation, weighted: bool) -> list[str]:
     source, notes = study.fields.source, list[str]()
     if tomorrow() < study.window[1] < math.inf:
         notes += doubt(source, "the study ends in the future, where nobody has been observed")
@@ -193,7 +193,11 @@ def read_records(
         clock = Clock(fields, Dates(dayfirst), age_unit, time_unit, decimal, needs_calendar)
         statuses = Statuses(fields.name("died"), deadly, strict="death" not in fields)
         tally = Tally(
-            Study(fields, clock, statuses, window, age_basis), by, amounts, chunk, records.left
+            Observation(fields, clock, statuses, window, age_basis),
+            by,
+            amounts,
+            chunk,
+            records.left,
         )
         with progress(unit="records", desc="Reading") as bar:
             while chunk is not None:

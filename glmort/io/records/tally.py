@@ -10,7 +10,7 @@ from glmort.experience.lives import Spells, number_rows, split
 from glmort.io.records.audit import Audit
 from glmort.io.records.chunks import Chunk
 from glmort.io.records.columns import find_column
-from glmort.io.records.study import Study
+from glmort.io.records.observation import Observation
 from glmort.reading.layout.labels import tidy_labels, typed
 
 _CLOCKS = ("year", "duration")
@@ -21,7 +21,7 @@ class Tally:
     """Adds up chunks of records."""
 
     def __init__(
-        self, study: Study, by: list[str], amounts: str | None, first: Chunk, left: int
+        self, study: Observation, by: list[str], amounts: str | None, first: Chunk, left: int
     ) -> None:
         self.study, self.clocks = study, [name for name in _CLOCKS if name in by]
         names, source = study.fields.names, study.fields.source

@@ -59,7 +59,7 @@ def _open_rate(last: pd.Series) -> float | None:
 def _from_q(rows: pd.DataFrame, name: str) -> LifeTable:
     q, last = rows["q"].to_numpy(), rows.iloc[-1]
     if np.isinf(last["width"]) and q[-1] == 1 and (rate := _open_rate(last)):
-        edges = LifeTable.from_m(_by_age(rows, np.ones(len(q))))._edges
+        edges = LifeTable.from_m(_by_age(rows, np.ones(len(q)))).edges
         table = LifeTable(edges, q, rate, name)
     else:
         table = LifeTable.from_q(_by_age(rows, q), name=name)
@@ -75,7 +75,7 @@ def _from_m(rows: pd.DataFrame, name: str) -> LifeTable:
         return table
     n, m, a = (closed[each].to_numpy() for each in ("width", "m", "a"))
     q = np.append(np.minimum(n * m / (1 + (n - a) * m), 1), table._q[len(n) :])
-    table = table._with_rows(table._edges, q, table._open_rate)
+    table = table._with_rows(table.edges, q, table._open_rate)
     table.notes = ("Worked out q from m and ax, the years lived in the band by those who die.",)
     return table
 
@@ -88,7 +88,7 @@ def _from_l(rows: pd.DataFrame, name: str) -> LifeTable:
         alive[last["age"] + step] = last["l"] - last["d"]
     table = LifeTable.from_l(alive, name=name)
     if rate:
-        return table._with_rows(np.append(table._edges, np.inf), np.append(table._q, 1), rate)
+        return table._with_rows(np.append(table.edges, np.inf), np.append(table._q, 1), rate)
     return table
 
 
@@ -142,8 +142,8 @@ def life_table(part: Part, measure: str, name: str, stated: Stated) -> LifeTable
     if measure == "p":
         rows = rows.assign(q=1 - rows["p"])
     table = {"m": _from_m, "l": _from_l}.get(measure, _from_q)(rows, name)
-    yearly = table._q / np.diff(table._edges)
-    notes += _size_notes(table._edges[:-1], yearly, measure, source, stated)
+    yearly = table._q / np.diff(table.edges)
+    notes += _size_notes(table.edges[:-1], yearly, measure, source, stated)
     table.notes = (*notes, *table.notes)
     return table
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmort._text import assignments, counted, label, listed
 from glmort.errors import DataError
+from glmort.experience.origin import source_in
 from glmort.experience.pooling import same_band
 from glmort.io.tables.finding import Contents, contents_of
 from glmort.io.tables.offer import Offer, Table
@@ -216,6 +217,6 @@ def _chosen(
         chosen = offer.make()
     except DataError as error:
         raise DataError(f"{source}: {error}".replace(f"{source}: {source}", source)) from error
-    chosen._files = paths_of(path)
+    chosen.source = source_in(chosen.name, paths_of(path))
     chosen.notes = tuple(dict.fromkeys([*contents.notes, *offer.notes, *chosen.notes]))
     return chosen

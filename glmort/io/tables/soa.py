@@ -117,7 +117,7 @@ def _life_table(document: Document, part: Part, name: str) -> LifeTable:
         q, fractional="uniform" if UNIFORM in document.keywords else "constant_force", name=name
     )
     for rate in filter(None, rates):
-        return table._with_rows(np.append(table._edges[:-1], np.inf), table._q, float(rate[1]))
+        return table._with_rows(np.append(table.edges[:-1], np.inf), table._q, float(rate[1]))
     return table
 
 
@@ -159,7 +159,7 @@ def _select_table(document: Document) -> LifeTable:
     table, years = _life_table(document, ultimate, document.name), select.shape[1]
     same_ages = table.q.index.equals(select.index)
     if same_ages and select_leap(table, select) and not select_leap(table, select, years):
-        table = table._with_rows(table._edges + years, table._q)
+        table = table._with_rows(table.edges + years, table._q)
         table.notes = (
             f"The ultimate rates are listed by age at issue, so they were moved up {years} years.",
         )
@@ -281,7 +281,7 @@ def document_of(table: Table) -> Document:
         return Document(
             table.name, IMPROVEMENT, [IMPROVEMENT], [part(table.name, table.rates, "Age", "Year")]
         )
-    if (np.diff(table._edges[:-1]) != 1).any() or np.diff(table._edges)[-1] not in (1, np.inf):
+    if (np.diff(table.edges[:-1]) != 1).any() or np.diff(table.edges)[-1] not in (1, np.inf):
         raise DataError(
             "XTbML cannot say how wide a band of ages is. Write the table as CSV or xlsx."
         )

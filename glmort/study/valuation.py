@@ -12,7 +12,7 @@ from glmort import tables
 from glmort._text import assignments, label
 from glmort.errors import GlmortError, ModelError
 from glmort.graduation import Graduation, summary
-from glmort.study.findings import Layout, decimals, joined
+from glmort.results.tabulating import Layout, decimals, joined
 from glmort.study.refitting import age_span, ages_text, cells_of
 
 USUAL_AGE, OLDEST_AGE = 65.0, 120
@@ -20,7 +20,7 @@ FIGURES = ("expectation", "annuity")
 
 
 @dataclass(frozen=True)
-class Basis:
+class Valuation:
     """An exact age, a rate of interest, and a value of each covariate."""
 
     age: float

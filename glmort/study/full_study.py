@@ -7,14 +7,20 @@ import pandas as pd
 
 from glmort._text import label, progress
 from glmort.graduation.catalogue import look_up
+from glmort.results.blocks import Table
 from glmort.study import quantities, whole_text
 from glmort.study.comparison import Comparison, model_setups
-from glmort.study.findings import Findings, Table
+from glmort.study.findings import Findings
 from glmort.study.forecasting import Forecast
 from glmort.study.outliers import Limits
 from glmort.study.over_time import Trends, trends
 from glmort.study.refitting import Setup, age_span, as_list, cells_of, method_names
-from glmort.study.variants import Sensitivity, checked_ranges, usual_methods, usual_ranges
+from glmort.study.sensitivity_analysis import (
+    Sensitivity,
+    checked_ranges,
+    usual_methods,
+    usual_ranges,
+)
 
 _LAWS = ("gompertz", "makeham", *quantities.FRAILTY_LAWS)
 
@@ -57,7 +63,7 @@ class Study(Findings):
         self.trends, self.fits, self.options = past, past.fits, options
         self.comparisons, self.sensitivities = comparisons, sensitivities
         self.title = f"{past.fits._model.law.title} study by {label(past.by)}"
-        self._origin, self._basis = past._origin, past._basis
+        self.source, self._basis = past.source, past._basis
         fit = next(iter(past._fitted.values()))
         self._has_frailty = quantities.measures_frailty(fit)
         own = list(quantities.estimates(fit))

@@ -44,7 +44,7 @@ class Observed:
 
 
 @dataclass
-class Study:
+class Observation:
     """How records are to be read."""
 
     fields: Fields

@@ -12,9 +12,9 @@ from glmort._text import progress
 from glmort.errors import GlmortError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.catalogue import SMOOTHING, look_up
+from glmort.results.blocks import Table
 from glmort.study import quantities, variants_text
-from glmort.study.basis import FIGURES, Basis, unvalued_notes
-from glmort.study.findings import Alternatives, Table
+from glmort.study.findings import Alternatives
 from glmort.study.outliers import Limits, find_outliers
 from glmort.study.refitting import (
     METHOD_TITLES,
@@ -28,6 +28,7 @@ from glmort.study.refitting import (
     method_names,
     refuse_options,
 )
+from glmort.study.valuation import FIGURES, Valuation, unvalued_notes
 
 _PAPERS_METHODS = ("likelihood", "least_squares", "weighted_least_squares")
 _PURPOSE = "A sensitivity analysis"
@@ -84,11 +85,11 @@ class Sensitivity(Alternatives):
         ranges: list[Any],
         methods: list[str],
         limits: Limits,
-        basis: Basis,
+        basis: Valuation,
     ) -> None:
         model = base._solution.model
         self.base, self._basis, self._limits = base, basis, limits
-        self.title, self._origin = (
+        self.title, self.source = (
             f"Sensitivity of a {model.law.title} graduation",
             base._solution.origin,
         )
@@ -289,5 +290,5 @@ def sensitivity(
         usual_ranges(low, high) if ranges is None else ranges,
         method_names(usual_methods(setup.options["law"]) if methods is None else methods),
         limits,
-        Basis.suiting(base, age, interest, at),
+        Valuation.suiting(base, age, interest, at),
     )

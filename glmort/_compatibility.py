@@ -1,0 +1,70 @@
+"""What the pickles of earlier releases need: old import paths and old private fields.
+
+A pickle names each class and function by its import path, and holds an object's fields by
+name. So whoever moves or renames one of them adds a line here, and nothing else in the
+package knows of the old name.
+"""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+State = dict[str, Any]
+
+#: Old path to today's, below ``glmort``: a whole module, or one name as ``module:name``.
+MOVED = {
+    "study.basis:Basis": "study.valuation:Valuation",
+    "study.variants": "study.sensitivity_analysis",
+    "study.whole": "study.full_study",
+}
+
+#: Old fields of any result, and their names today.
+RENAMED = {"_edges": "edges", "_origin": "source"}
+
+
+def restore(self: Any, state: State) -> None:
+    """Serve as the ``__setstate__`` of a class whose fields may have changed since a release."""
+    state = {RENAMED.get(name, name): value for name, value in state.items()}
+    if "_files" in state:
+        files = state.pop("_files")
+        state["source"] = import_module("glmort.experience.origin").Origin("", tuple(files))
+    vars(self).update(state)
+
+
+def _moved_name(module: str, name: str) -> Any:
+    moved = MOVED.get(f"{module}:{name}") or (module in MOVED and f"{MOVED[module]}:{name}")
+    if not moved or name.startswith("__"):
+        raise AttributeError(f"module 'glmort.{module}' has no attribute {name!r}")
+    home, name = moved.split(":")
+    return getattr(import_module(f"glmort.{home}"), name)
+
+
+class _OldPaths(MetaPathFinder, Loader):
+    """Imports a module that names have left, even if it is gone, so that it finds them."""
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, module = fullname.partition(".")
+        if package != "glmort" or all(old.partition(":")[0] != module for old in MOVED):
+            return None
+        spec = PathFinder.find_spec(fullname, path) or ModuleSpec(fullname, None)
+        spec.loader_state, spec.loader = spec.loader, self
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        spec: Any = module.__spec__
+        old = module.__name__.partition(".")[2]
+        vars(module)["__getattr__"] = lambda name: _moved_name(old, name)
+        if spec.loader_state is not None:
+            module.__loader__ = spec.loader = spec.loader_state
+            spec.loader.exec_module(module)
+
+
+def install() -> None:
+    """Make the old import paths work. Importing glmort does this."""
+    sys.meta_path.insert(0, _OldPaths())

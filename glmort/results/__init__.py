@@ -1,0 +1,5 @@
+"""What all results share: one way to become text, HTML, JSON and figures."""
+
+from glmort.results.base import Fit, Result
+
+__all__ = ["Fit", "Result"]

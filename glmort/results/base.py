@@ -1,0 +1,163 @@
+"""The base of every result, and of every fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib import import_module
+from statistics import NormalDist
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from glmort._arguments import check_alpha
+from glmort._compatibility import restore
+from glmort._text import Text, label, number, plain
+from glmort.experience.origin import Origin
+from glmort.results.blocks import Block, Estimates, Plot, Table, as_text, bulleted, templates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NOTEBOOK_ROWS = 60
+
+
+def _shortened(block: Block) -> Block:
+    if not isinstance(block, Table) or len(block.rows) <= _NOTEBOOK_ROWS + 1:
+        return block
+    half, gap = _NOTEBOOK_ROWS // 2, ["..."] * len(block.align)
+    return replace(block, rows=[*block.rows[: half + 1], gap, *block.rows[-half:]], links=())
+
+
+class Result:
+    """Something worked out from data, which shows itself as text, HTML, JSON and figures.
+
+    A kind of result has a `title`, and writes `blocks`, `_record` and `figures`. From those it
+    gets `summary`, its display in a notebook, `to_dict`, `plot` and `glmort.report`.
+
+    Attributes
+    ----------
+    title : str
+    warnings : tuple of str
+        The reasons to doubt its figures.
+    notes : tuple of str
+        What was left out, converted or met.
+    source : Origin
+        Where its data came from, with their files' checksums.
+    options : dict
+        The arguments that gave it.
+
+    Examples
+    --------
+    >>> from glmort.results.blocks import Facts
+    >>> class Ratio(Result):
+    ...     title = "Actual to expected"
+    ...
+    ...     def blocks(self):
+    ...         return [Facts({"Ratio": "1.04"})]
+    >>> Ratio().summary()
+    Actual to expected
+    Ratio  1.04
+    """
+
+    # A kind may have each of these as a field or as a property.
+    if TYPE_CHECKING:
+        title: Any
+        warnings: Any
+        notes: Any
+        source: Any
+        options: Any
+    else:
+        warnings, notes, source, options = (), (), Origin(""), MappingProxyType({})
+
+    __setstate__ = restore
+
+    def blocks(self) -> Sequence[Block]:
+        """Return what a summary shows between the title and the notes."""
+        raise NotImplementedError
+
+    def figures(self) -> Sequence[Plot]:
+        """Return the figures that `plot` and a report draw."""
+        return ()
+
+    def script(self) -> list[str]:
+        """Return the Python that makes ``result`` again from ``data``, if that can be written."""
+        return []
+
+    def checksums(self) -> dict[str, str]:
+        """Return the SHA-256 of each file that it came from, as the file was when read."""
+        return dict(self.source.checksums_by_name())
+
+    def _record(self) -> Mapping[str, Any]:
+        """Return `to_dict`, but for the notes and warnings. It may hold series and frames."""
+        raise NotImplementedError
+
+    def summary(self, *arguments: Any, **options: Any) -> Text:
+        """Return any warnings, then the result and its notes, as text.
+
+        It takes the arguments of this result's `blocks`.
+        """
+        body = as_text([*self.blocks(*arguments, **options), *bulleted("Notes", self.notes)])
+        doubts = as_text(bulleted("Warnings", self.warnings))
+        return Text(f"{doubts}\n\n{self.title}\n{body}".strip("\n"))
+
+    def to_dict(self, *arguments: Any, **options: Any) -> Any:
+        """Return what ``--json`` prints: plain values, with None for a number not finite."""
+        record = self._record(*arguments, **options)
+        return plain({"warnings": self.warnings, "notes": self.notes, **record})
+
+    def plot(self) -> "Figure":
+        """Draw its main figures side by side, and return the matplotlib figure."""
+        # Figures are named, not imported, so that no result waits for matplotlib to load.
+        return import_module("glmort.plots.panel").panel(self)
+
+    def _repr_html_(self) -> str:
+        blocks = [*map(_shortened, self.blocks()), *bulleted("Notes", self.notes)]
+        doubts = bulleted("Warnings", self.warnings, "warnings")
+        page = templates().get_template("notebook.html")
+        return page.render(title=self.title, doubts=doubts, blocks=blocks)
+
+
+class Fit(Result):
+    """A result with estimated parameters.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The estimates and their standard errors, by name.
+
+    Examples
+    --------
+    >>> class Mean(Fit):
+    ...     params, bse = pd.Series({"mean": 2.0}), pd.Series({"mean": 0.5})
+    >>> Mean().estimates().round(2).loc["mean"].tolist()
+    [2.0, 0.5, 1.02, 2.98]
+    """
+
+    if TYPE_CHECKING:
+        params: Any
+        bse: Any
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return low and high for each of `params`, from its standard error."""
+        check_alpha(alpha)
+        reach = NormalDist().inv_cdf(1 - alpha / 2) * self.bse
+        return pd.DataFrame({"low": self.params - reach, "high": self.params + reach})
+
+    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return estimate, std_error, low and high, a row a parameter, at level ``1 - alpha``."""
+        figures = {"estimate": self.params, "std_error": self.bse, **self.conf_int(alpha)}
+        return pd.DataFrame(figures).rename_axis("parameter")
+
+    def _estimates_table(self, **remarks: Sequence[str]) -> Estimates:
+        """Return `estimates` as a block, with a column of text for each of `remarks`."""
+        rows = [["Parameter", "Estimate", "Std. error", "95% low", "95% high"]]
+        for name, estimate, *figures in self.estimates().itertuples():
+            rows.append([label(name), number(estimate, 7), *map(number, figures)])
+        for heading, column in remarks.items():
+            for row, cell in zip(rows, [heading.capitalize(), *column], strict=True):
+                row.append(cell)
+        return Estimates(rows, "<>>>>" + "<" * len(remarks))
+
+    def _estimates_record(self) -> dict[str, Any]:
+        limits = self.conf_int().to_dict("index")
+        return {"params": self.params, "bse": self.bse, "conf_int": limits}

@@ -1,0 +1,149 @@
+"""The pieces in which a result describes itself.
+
+Each gives its own `lines` of text, and ``blocks.html`` has a macro for each, named as its class.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+from glmort._text import Text, columns, paragraphs, wrapped
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+
+class Block(Protocol):
+    """One piece of a summary or a report."""
+
+    def lines(self) -> list[str]:
+        """Return it as plain text; no lines if it has nothing to say."""
+
+
+@dataclass(frozen=True)
+class Paragraph(Block):
+    """Running text. `look` is "lead" for a verdict, and "quiet" for an aside."""
+
+    text: str
+    look: str = ""
+
+    def lines(self) -> list[str]:
+        return wrapped([self.text])
+
+
+@dataclass(frozen=True)
+class Bullets(Block):
+    """A list of sentences."""
+
+    sentences: Sequence[str]
+
+    def lines(self) -> list[str]:
+        return wrapped(self.sentences, "- ")
+
+
+@dataclass(frozen=True)
+class Code(Block):
+    """Text whose lines and spaces matter."""
+
+    text: str
+
+    def lines(self) -> list[str]:
+        return self.text.splitlines()
+
+
+@dataclass(frozen=True)
+class Facts(Block):
+    """Names, each with a value."""
+
+    facts: Mapping[str, str]
+
+    def lines(self) -> list[str]:
+        return columns(list(self.facts.items()), "<<") if self.facts else []
+
+
+@dataclass(frozen=True)
+class Table(Block):
+    """Rows of text, the header first. `align` has "<" or ">" for each column."""
+
+    rows: Sequence[Sequence[str]]
+    align: str
+    title: str = ""
+    caption: str = ""
+    #: For each row below the header, the anchor that its first cell leads to, if any.
+    links: Sequence[str] = ()
+
+    def lines(self) -> list[str]:
+        return [*wrapped([self.title]), *columns(self.rows, self.align), *wrapped([self.caption])]
+
+
+class Estimates(Table):
+    """A table of parameters, whose first two columns read "a = 1.04" as text."""
+
+    def lines(self) -> list[str]:
+        (name, _, *header), *rows = self.rows
+        width = max(len(row[0]) for row in rows)
+        joined = [[f"{row[0]:<{width}} = {row[1]}", *row[2:]] for row in rows]
+        return Table([[name, *header], *joined], "<" + self.align[2:], "", self.caption).lines()
+
+
+@dataclass(frozen=True)
+class Tests(Block):
+    """Graduation tests, as rows of name, statistic, p-value, verdict and detail."""
+
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+
+    def lines(self) -> list[str]:
+        header = ["Graduation test", "statistic", "p-value", "verdict", ""]
+        return [*columns([header, *self.rows], "<>><<"), *self.notes]
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure, as the name of a function in `glmort.plots` and what to call it with."""
+
+    name: str
+    description: str
+    arguments: tuple[Any, ...]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Section(Block):
+    """A heading and its blocks. One that is `folded` opens on a click, and always in print."""
+
+    title: str
+    blocks: Sequence[Block]
+    look: str = ""
+    folded: bool = False
+    anchor: str = ""
+
+    def lines(self) -> list[str]:
+        return [self.title, *as_text(self.blocks).splitlines()]
+
+
+def bulleted(title: str, sentences: Iterable[str], look: str = "") -> list[Section]:
+    """Return a section that lists the sentences, or none if there are none."""
+    listed = list(sentences)
+    return [Section(title, [Bullets(listed)], look)] if listed else []
+
+
+def as_text(blocks: Iterable[Block]) -> Text:
+    """Return blocks as plain text, with an empty line between them."""
+    return paragraphs(block.lines() for block in blocks)
+
+
+def templates() -> "Environment":
+    """Return the environment in which blocks become HTML, with all their text escaped."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("glmort.results", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
