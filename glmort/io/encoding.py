@@ -1,7 +1,8 @@
 """Results as JSON values, and back, without running anything that a file says.
 
 What JSON has no word for is an object whose key ``is`` names its kind. A file can ask only for
-the kinds below, for glmort's own laws and links, and for a law that the user hands over.
+glmort's own results and values, which are given their state without being called, and for a law
+that the user hands over.
 """
 
 import dataclasses
@@ -18,34 +19,25 @@ import pandas as pd
 
 from glmort.errors import DataError, ModelError
 
-#: The classes that can be saved, by module. A saved file gives a class's name alone.
-_KINDS = {
-    "experience.experience": "Experience",
-    "experience.origin": "Origin",
-    "frailty.distributions": "Gamma InverseGaussian PowerVariance",
-    "frailty.lives": "Individual MatchedBaseline",
-    "frailty.model": "FrailtyModel",
-    "frailty.result": "FrailtyFit",
-    "graduation.bootstrap": "Bootstrap",
-    "graduation.collection": "Graduations",
-    "graduation.result": "Graduation",
-    "tables.closing": "Closing",
-    "tables.life_table": "LifeTable",
-    "tables.scale": "ImprovementScale",
-}
-_HOMES = {name: module for module, names in _KINDS.items() for name in names.split()}
+#: A class of ours, as ``package.module:Name``. `glmort._compatibility` finds one that has moved.
+_OUR_CLASS = re.compile(
+    r"((?:experience|frailty|glm|graduation|health|improvement|laws|markov|study|tables)\.[a-z_]+)"
+    r":([A-Z]\w*)"
+)
 _NUMERIC = re.compile(r"bool|u?int\d+|float\d+")
 _NULLABLE = re.compile(r"boolean|U?Int\d+|Float\d+|str|string")
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
 
 
 def _ours(name: str) -> type | None:
-    """Return the class of glmort's that a saved file means by a name."""
-    if name in _HOMES:
-        return getattr(import_module(f"glmort.{_HOMES[name]}"), name)
-    packages = (import_module(f"glmort.{package}") for package in ("laws", "glm"))
-    found = next((getattr(each, name) for each in packages if name in each.__all__), None)
-    return found if found and _is_law(found) else None
+    """Return the class that a saved file means by a name, if it is one of glmort's values."""
+    if not (match := _OUR_CLASS.fullmatch(name)):
+        return None
+    kind = getattr(import_module(f"glmort.{match[1]}"), match[2], None)
+    if not (isinstance(kind, type) and kind.__module__.startswith("glmort.")):
+        return None
+    holds_state = any(hasattr(kind, sign) for sign in ("__setstate__", "_fields"))
+    return kind if holds_state or dataclasses.is_dataclass(kind) or _is_law(kind) else None
 
 
 def _is_law(kind: type) -> bool:
@@ -128,8 +120,8 @@ class Encoder:
         return "object", named | {"state": self(dict(_state_of(value)))}
 
     def _class(self, kind: type) -> dict[str, Any]:
-        if _ours(kind.__name__) is kind:
-            return {"class": kind.__name__}
+        if _ours(name := f"{kind.__module__.removeprefix('glmort.')}:{kind.__name__}") is kind:
+            return {"class": name}
         if not _is_law(kind):
             raise DataError(
                 f"This cannot be saved as JSON, because it is or holds a {kind.__name__}. Save a"

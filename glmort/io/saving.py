@@ -137,7 +137,14 @@ def load(path: FilePath, law: Any = None) -> Any:
             )
     except GlmortError as error:
         raise type(error)(f"{label(path)}: {error}") from error
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (
+        ImportError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         raise DataError(
             f"{label(path)}: It holds what this glmort cannot open ({label(error)}). Upgrade"
             " glmort, or save it again."
