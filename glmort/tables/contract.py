@@ -6,20 +6,24 @@ from numbers import Real
 
 import numpy as np
 
-from glmort._arguments import is_whole
+from glmort._arguments import is_whole, whole
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.laws import Survival
 from glmort.laws.quadrature import LAST_AGE, nodes_in
 from glmort.tables.checks import check_alive, check_survival
-from glmort.tables.interest import Discount, check_rate
+from glmort.tables.interest import Discount, Interest, check_rate
 
 _NEGLIGIBLE = 1e-16
 _PANELS_A_YEAR = 4
 _ROUNDING = 1e-9
 # Ever shorter panels towards the start, for a hazard that is very high or infinite there.
 _FIRST_PANELS = 0.25 ** np.arange(2, 8)
+
+
+def _payment_times(edges: Array, timing: str) -> Array:
+    return edges[:-1] if timing == "advance" else edges[1:]
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ class Contract:
         if self.timing == "continuous":
             return self._continuous_annuity()
         edges = self._periods()
-        times = edges[:-1] if self.timing == "advance" else edges[1:]
+        times = _payment_times(edges, self.timing)
         alive = self._alive(times)
         paid = self._worth(edges[:-1], times, alive) / self.frequency
         added_to_square = paid * (2 * paid.cumsum() - paid)
@@ -162,3 +166,30 @@ class Contract:
             paid = np.append(paid, self._worth(last_year, edges[-1:], alive[-1:]))
             chance = np.append(chance, alive[-1])
         return float(np.sum(paid * chance)), float(np.sum(paid**2 * chance))
+
+
+def annuity_on_paths(
+    alive: Array,
+    interest: Interest,
+    *,
+    timing: str = "advance",
+    deferred: int = 0,
+    term: int | None = None,
+) -> Array:
+    """Return the value of 1 paid yearly along each simulated path, on a `Contract`'s terms.
+
+    ``alive[path, t]`` is survival to t = 0, 1, ... years, and nobody lives beyond the last.
+
+    Examples
+    --------
+    >>> annuity_on_paths(np.array([[1, 0.5, 0.25], [1, 1, 0]]), 0.0, timing="arrears").tolist()
+    [0.75, 1.0]
+    """
+    if timing not in ("advance", "arrears"):
+        raise ModelError(f"Simulated annuities are in advance or in arrears, not {timing!r}.")
+    known = alive.shape[1]
+    years = known if term is None else min(whole("term", term, 0), known)
+    times = _payment_times(whole("deferred", deferred, 0) + np.arange(years + 1.0), timing)
+    times = times[times < known]
+    chance = alive[:, times.astype(int)]
+    return chance @ Discount(interest)(times, chance.max(axis=0))
