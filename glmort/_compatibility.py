@@ -19,19 +19,40 @@ State = dict[str, Any]
 MOVED = {
     "study.basis:Basis": "study.valuation:Valuation",
     "study.variants": "study.sensitivity_analysis",
+    "frailty.conversion:_limits": "errors:warn",  # Any function: `restore` drops it.
     "study.whole": "study.full_study",
 }
 
-#: Old fields of any result, and their names today.
-RENAMED = {"_edges": "edges", "_origin": "source"}
+#: For a class and its subclasses, the fields that have lost their underscore, or are ``old:new``,
+#: where a new name of - is no field at all.
+RENAMED = {
+    "object": "_edges _origin:source",
+    "MortalityLink": "_values:held",
+    "Findings": "_basis",
+    "Comparison": "_reference _held _failed_tests",
+    "DevianceAnalysis": "_largest",
+    "Sensitivity": "_found _limits _names:range_names _stops",
+    "Trends": "_times _fitted _alpha _notes:own_notes",
+    "Forecast": "_fitted_ages",
+    "Study": "_has_frailty",
+    "FrailtyFit": "_limits:- _has_background:-",
+}
 
 
 def restore(self: Any, state: State) -> None:
     """Serve as the ``__setstate__`` of a class whose fields may have changed since a release."""
-    state = {RENAMED.get(name, name): value for name, value in state.items()}
+    state = dict(state)
+    for kind in type(self).__mro__:
+        for entry in RENAMED.get(kind.__name__, "").split():
+            old, _, new = entry.partition(":")
+            if old in state:
+                state[new or old[1:]] = state.pop(old)
+    state.pop("-", None)
     if "_files" in state:
         files = state.pop("_files")
         state["source"] = import_module("glmort.experience.origin").Origin("", tuple(files))
+    if type(self).__name__ == "TimeInFormula" and "_error" in state:  # It held the dispersion.
+        state["_normal"] = state.pop("_error") / (state["fit"].scale ** 0.5 or 1)
     vars(self).update(state)
 
 

@@ -29,7 +29,11 @@ def in_pieces(
 
     check_jobs(n_jobs)
     # None leaves the choice to any joblib.parallel_config that is in force.
-    workers = Parallel(return_as="generator", **({} if n_jobs is None else {"n_jobs": n_jobs}))
+    jobs = {} if n_jobs is None else {"n_jobs": n_jobs}
+    try:
+        workers = Parallel(return_as="generator", **jobs)
+    except ValueError:  # Some backends return everything at once, so progress shows only then.
+        workers = Parallel(**jobs)
     results: list[Any] = []
     with progress(total=sum(sizes), unit=unit) as bar:
         for result in workers(delayed(task)(*each) for each in arguments):

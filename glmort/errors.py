@@ -48,6 +48,12 @@ class GlmortWarning(UserWarning):
     """
 
 
+class Doubt(str):
+    """A note that was also issued as a warning."""
+
+    __slots__ = ()
+
+
 def warn(message: str) -> None:
     """Issue a `GlmortWarning` that points at the user's own line."""
     frame, level = sys._getframe(), 1

@@ -18,7 +18,7 @@ EVERY = TRUTHS | OTHER_TRUTHS
 
 def family(name):
     entry, link = look_up(name)
-    return entry.kind._family() if entry.kind else link.family
+    return entry.kind.family() if entry.kind else link
 
 
 def make(name, params=None):

@@ -205,7 +205,7 @@ def test_a_whole_study_has_profiles_trends_and_sensitivity(portfolio, written):
     described = re.findall('alt="([^"]*)"', page)
     assert {f"The profile for period={key}" for key in result.fits} <= {*described}
     assert {"The trend in a", "The trend in delta", "Ages and outliers: delta"} <= {*described}
-    for each in result._tables():
+    for each in result.tables():
         assert each.title in page
     pd.testing.assert_frame_equal(rerun(page).variants(), result.variants())
 

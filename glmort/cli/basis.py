@@ -133,10 +133,10 @@ def _graduated(experience: Any, ages: tuple[float, float] | None, given: dict[st
     model = {name: given[name] for name in ("method", "likelihood", "open_group")}
     fixed = options.fixed_values(given["fix"])
     fit = glmort.graduate(experience, given["law"], ages=ages, fixed=fixed, **model)
-    cells = fit._solution.cells
+    cells = fit.cells
     ends = cells["age"] + cells["width"].replace(math.inf, 1)
     span = math.ceil(cells["age"].min()), math.ceil(ends.max()) - 1
-    name = f"{fit._solution.model.law.title} graduation"
+    name = f"{fit.model.law.title} graduation"
     table = LifeTable.from_survival(fit, span, open_last=False, name=name)
     equation = "; ".join(fit.equation.splitlines()).rstrip(".")
     notes = [f"Graduated {experience.source}, ages {span[0]} to {span[1]}: {equation}."]

@@ -1,5 +1,6 @@
 """``glmort frailty``."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,11 +9,18 @@ from typer import Option
 import glmort
 from glmort._text import columns, label, number, paragraphs
 from glmort.cli import basis, inputs, options
-from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli.output import (
+    check_outputs,
+    errors_explained,
+    show,
+    show_json,
+    show_written,
+    write_outputs,
+)
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError, ModelError
 
-_POWERS = {"gamma": 2, "inverse_gaussian": 3}
+_POWERS = {"gamma": 2, "inverse_gaussian": 3, "power_variance": math.nan}
 _NEEDED, _OPTIONAL = ("beta", "p", "variance"), ("power", "background")
 
 
@@ -79,7 +87,7 @@ def _given_model(texts: list[str], distribution: str) -> Any:
     power = _POWERS.get(distribution.lower().replace("-", "_"))
     if power is None:
         raise ModelError(
-            f"Unknown distribution '{label(distribution)}'. Choose gamma or inverse_gaussian."
+            f"Unknown distribution '{label(distribution)}'. Choose from: {', '.join(_POWERS)}."
         )
     try:
         figures = {name: float(value) for name, value in values.items()}
@@ -97,42 +105,24 @@ def _given_model(texts: list[str], distribution: str) -> Any:
     )
 
 
+def _from_saved(kept: Any, given: dict[str, Any], distribution: str | None, at: list[str]) -> Any:
+    """Return the frailty model that a saved result is, or implies."""
+    chosen = {name: given[name] for name in ("ages", "method", "likelihood", "makeham", "table")}
+    for name, value in (chosen | {"distribution": distribution}).items():
+        if value:
+            raise ModelError(f"A saved fit has settled its model. Leave out --{name}.")
+    if isinstance(kept, glmort.frailty.FrailtyModel):
+        return kept
+    if not isinstance(kept, glmort.Graduation):
+        raise DataError(f"The file holds a {type(kept).__name__}. Give one fit, or a life table.")
+    return glmort.frailty.from_graduation(kept, options.covariates(at, kept.experience))
+
+
 def _numbers(texts: list[str] | None, option: str) -> list[float] | None:
     try:
         return [float(part) for text in texts for part in text.split(",")] if texts else None
     except ValueError:
         raise ModelError(f"{option} takes numbers, with commas between.") from None
-
-
-def _model_record(cohort: Any) -> dict[str, Any]:
-    params = {**cohort.baseline.params, "variance": cohort.frailty.variance}
-    record = {
-        "distribution": cohort.frailty.name,
-        "power": cohort.frailty.power,
-        "params": {**params, "background": cohort.background},
-        "delta": cohort.frailty.delta,
-    }
-    if isinstance(cohort, glmort.frailty.FrailtyFit):
-        record |= {
-            name: getattr(cohort, name) for name in ("status", "method", "criterion", "loss")
-        }
-        record["estimates"] = cohort.estimates().to_dict("index")
-        record["poisson"] = cohort.poisson and _model_record(cohort.poisson)
-        record["notes"] = cohort.notes
-    return record
-
-
-def _annuity_record(spread: Any) -> dict[str, Any]:
-    names = (
-        "age",
-        "cohort_value",
-        "break_even_frailty",
-        "share_overpaying",
-        "cross_subsidy",
-        "notes",
-    )
-    record = {name: getattr(spread, name) for name in names}
-    return record | {"lives": spread.to_frame().to_dict("records")}
 
 
 def _rate_lines(rates: Any) -> list[str]:
@@ -146,8 +136,9 @@ def _rate_lines(rates: Any) -> list[str]:
 def frailty(
     given: dict[str, Any],
     distribution: Annotated[
-        str, Option(metavar="NAME", help="gamma or inverse_gaussian.")
-    ] = "gamma",
+        str | None,
+        Option(metavar="NAME", help="gamma (the default), inverse_gaussian or power_variance."),
+    ] = None,
     parameter: Annotated[
         list[str] | None,
         Option(
@@ -156,7 +147,10 @@ def frailty(
         ),
     ] = None,
     at: Annotated[
-        list[str] | None, Option(metavar="AGES", help="The ages at which to describe frailty.")
+        list[str] | None,
+        Option(
+            metavar="AGES", help="The ages at which to describe frailty; or a saved fit's sex=male."
+        ),
     ] = None,
     rate_of_ageing: Annotated[
         float | None,
@@ -189,11 +183,13 @@ def frailty(
         Path | None,
         Option(metavar="FILE", help="Write the annuities, or else frailty by age: .csv or .xlsx."),
     ] = None,
+    save: inputs.Save = None,
+    report: inputs.Report = None,
     as_json: inputs.Json = False,
 ) -> None:
     """Estimate frailty, and show what it means for rates and annuity prices."""
     with errors_explained():
-        check_outputs([output], given["files"])
+        check_outputs([output], given["files"], report, save)
         terms: dict[str, Any] = {
             "percentiles": _numbers(percentiles, "--percentiles"),
             "frailties": _numbers(frailties, "--frailties"),
@@ -206,15 +202,32 @@ def frailty(
         terms = {name: value for name, value in terms.items() if value is not None}
         if interest is None and (terms or age is not None):
             raise ModelError(f"--{next(iter(terms), 'age')} is for annuities. Give --interest too.")
-        ages, shown, rates = options.age_range(given["ages"], "--ages"), _numbers(at, "--at"), None
+        ages, rates = options.age_range(given["ages"], "--ages"), None
+        covariates = [text for text in at or () if "=" in text]
+        shown = _numbers([text for text in at or () if "=" not in text], "--at")
+        kept = None if parameter else inputs.saved(given, "ages")
+        if covariates and not isinstance(kept, glmort.Graduation):
+            raise ModelError("--at takes ages, and covariates only for a saved fit with a formula.")
         if parameter:
             if any(given.values()) or rate_of_ageing is not None:
                 raise ModelError("--parameter takes the place of data. Give one or the other.")
-            cohort = _given_model(parameter, distribution)
+            cohort = _given_model(parameter, distribution or "gamma")
+        elif kept is not None and not isinstance(kept, glmort.tables.LifeTable):
+            cohort = _from_saved(kept, given, distribution, covariates)
+            if rate_of_ageing is not None:
+                if not isinstance(cohort, glmort.frailty.FrailtyFit) or cohort.at:
+                    raise ModelError(
+                        "--rate-of-ageing needs the cells of one curve. Give the data."
+                    )
+                data = cohort.graduation.experience
+                rates = glmort.diagnostics.rate_of_ageing(data, cohort, span=rate_of_ageing)
         else:
-            data, chosen = _data(given), ("method", "likelihood", "makeham")
+            data, chosen = (
+                _data(given) if kept is None else kept,
+                ("method", "likelihood", "makeham"),
+            )
             how = {name: given[name] for name in chosen if given[name]}
-            cohort = glmort.frailty.fit(data, distribution, ages=ages, **how)
+            cohort = glmort.frailty.fit(data, distribution or "gamma", ages=ages, **how)
             if rate_of_ageing is not None:
                 rates = glmort.diagnostics.rate_of_ageing(
                     data, cohort, ages=ages, span=rate_of_ageing
@@ -225,17 +238,11 @@ def frailty(
             spread = glmort.frailty.annuities(cohort, buyers, options.interest(interest), **terms)
         if output is not None:
             glmort.write(by_age if spread is None else spread.to_frame(), output)
-        from glmort.frailty.model import CAVEAT
-
+        write_outputs(cohort, None, save, report)
         if as_json:
-            record = _model_record(cohort) | {
-                "by_age": by_age.to_dict("records"),
-                "rate_of_ageing": None if rates is None else rates.to_dict("records"),
-                "annuities": spread and _annuity_record(spread),
-                "caveat": CAVEAT,
-            }
-            show_json(record)
+            show_json(cohort.to_dict(shown) | {"rate_of_ageing": rates, "annuities": spread})
             return
-        blocks = [[] if rates is None else _rate_lines(rates), *(spread._lines() if spread else [])]
+        blocks = [[] if rates is None else _rate_lines(rates)]
+        blocks += [[spread.summary(caveat=False)]] if spread else []
         show(paragraphs([[cohort.summary(shown)], *blocks]))
-        show_written([output])
+        show_written([output, save, report])

@@ -7,7 +7,14 @@ from typer import Option
 
 import glmort
 from glmort.cli import inputs, options
-from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli.output import (
+    check_outputs,
+    errors_explained,
+    show,
+    show_json,
+    show_written,
+    write_outputs,
+)
 from glmort.cli.shared_options import with_options
 from glmort.errors import FitError, ModelError
 
@@ -24,6 +31,10 @@ def graduate(
     likelihood: inputs.Likelihood = "quasipoisson",
     fix: inputs.Fix = None,
     open_group: inputs.OpenGroup = False,
+    weights: Annotated[
+        str | None, Option(metavar="COLUMN", help="Prior weights on deaths and exposure.")
+    ] = None,
+    negative_makeham: inputs.NegativeMakeham = False,
     variance_ratio: Annotated[
         float,
         Option(metavar="NUMBER", help="A known factor on the variance, for the graduation tests."),
@@ -33,7 +44,8 @@ def graduate(
     ] = None,
     seed: Annotated[int, Option(metavar="NUMBER", help="The bootstrap's seed.")] = 0,
     jobs: Annotated[int, Option(metavar="NUMBER", help="Workers; -1 for every core.")] = 1,
-    report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
+    report: inputs.Report = None,
+    save: inputs.Save = None,
     output: Annotated[
         Path | None, Option(metavar="FILE", help="Write the fitted rates: .csv, .xlsx or .xml.")
     ] = None,
@@ -48,13 +60,13 @@ def graduate(
             "method": method,
             "likelihood": likelihood,
             "open_group": open_group,
+            "negative_makeham": negative_makeham,
         }
         if by and bootstrap is not None:
             raise ModelError("--bootstrap takes one fit. Use --where in place of --by.")
-        check_outputs([output], given["files"], report)
+        check_outputs([output], given["files"], report, save)
         experience = inputs.experience_of(given)
-        from glmort.cli.records import bootstrap_record, fit_record, group_records
-
+        model["weights"] = weights and options.column_named(weights, experience.covariates)
         tests = {"variance_ratio": variance_ratio}
         result: Any
         printed: Any
@@ -62,21 +74,18 @@ def graduate(
             groups = options.grouping(by, experience.covariates)
             result = glmort.graduate_each(experience, law, by=groups, n_jobs=jobs, **model)
             if not result:
-                raise FitError(f"No group could be fitted. {result._failure_sentences()[0]}")
-            printed = group_records(result, tests) if as_json else result.summary()
+                raise FitError(f"No group could be fitted. {result.failure_sentences()[0]}")
+            printed = result.to_dict(**tests) if as_json else result.summary()
         else:
             result = glmort.graduate(experience, law, **model)
-            printed = fit_record(result, tests) if as_json else result.summary(**tests)
+            printed = result.to_dict(**tests) if as_json else result.summary(**tests)
             if bootstrap is not None:
                 refits = result.bootstrap(bootstrap, seed=seed, n_jobs=jobs)
                 if as_json:
-                    printed["bootstrap"] = bootstrap_record(refits)
+                    printed["bootstrap"] = refits.to_dict()
                 else:
                     printed += f"\n\n{refits.summary()}"
-        if output is not None:
-            glmort.write(result, output)
-        if report is not None:
-            glmort.report(result, report, **tests)
+        write_outputs(result, output, save, report, **tests)
     (show_json if as_json else show)(printed)
     if not as_json:
-        show_written([output, report])
+        show_written([output, save, report])

@@ -82,6 +82,9 @@ Fix = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
 ]
 OpenGroup = Annotated[bool, Option("--open-group", help="Fit an open age group such as 100+ too.")]
+NegativeMakeham = Annotated[
+    bool, Option("--negative-makeham", help="Let the constant alpha be below 0.")
+]
 Formula = Annotated[
     str | None, Option(metavar="TEXT", help='The linear predictor, such as "~ age + sex".')
 ]

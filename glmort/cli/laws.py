@@ -18,10 +18,16 @@ def laws(as_json: inputs.Json = False) -> None:
     from glmort.laws import GM, LGM
 
     on_q = {"logit": "log(q / (1 - q))", "cloglog": "log(-log(1 - q))"}
+    on_q["q_logistic"] = "log(q / (1 - kappa * q))"
     entries = [
-        _entry(name, law.kind._family().bounds, law.kind.expression, bool(law.link))
+        _entry(name, law.kind.family().bounds, law.kind.expression, bool(law.link))
         if law.kind
-        else _entry(name, ["Intercept", "age"], f"{on_q[name]} = Intercept + age * x", True)
+        else _entry(
+            name,
+            ["kappa"] * ("kappa" in on_q[name]) + ["Intercept", "age"],
+            f"{on_q[name]} = Intercept + age * x",
+            True,
+        )
         for name, law in CATALOGUE.items()
     ]
     entries += [

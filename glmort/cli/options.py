@@ -127,3 +127,12 @@ def selected(experience: "Experience", conditions: dict[str, list[str]]) -> "Exp
             wanted = (float(ends[1]), float(ends[2]))
         experience = experience.select(**{name: wanted})
     return experience
+
+
+def covariates(texts: Iterable[str] | None, experience: Any) -> dict[str, Any]:
+    """Read each --at as a value that the data hold."""
+    found = {}
+    for name, value in single_values(texts, "--at", "sex=male").items():
+        column = column_named(name, experience.covariates)
+        found[column] = experience.select(**{column: value}).to_frame()[column].tolist()[0]
+    return found

@@ -10,6 +10,7 @@ from typing import Any
 
 import typer
 
+import glmort
 from glmort._text import label, plain
 from glmort.errors import DataError, GlmortError, GlmortWarning
 
@@ -61,6 +62,16 @@ def check_outputs(
     targets = [check_output(p, inputs or (), ends).resolve() for p, ends in kinds if p is not None]
     if len(set(targets)) < len(targets):
         raise DataError("Two outputs have the same name. Give each its own.")
+
+
+def write_outputs(
+    result: Any, table: Path | None, save: Path | None, page: Path | None, **options: Any
+) -> None:
+    """Write a result's table, save it, and report on it, where each is asked for."""
+    for path in filter(None, (table, save)):
+        glmort.write(result, path)
+    if page is not None:
+        glmort.report(result, page, **options)
 
 
 def show_written(outputs: Sequence[Path | None]) -> None:

@@ -9,7 +9,7 @@ import glmort
 from glmort.cli import inputs, options
 from glmort.cli import study_options as kinds
 from glmort.cli.shared_options import with_options
-from glmort.cli.study_options import carry_out, covariates, names, ranges
+from glmort.cli.study_options import carry_out, names, ranges
 from glmort.errors import ModelError
 
 _LAWS_HELP = "Laws, with commas between. By default Gompertz, Makeham and the logistic family."
@@ -56,7 +56,7 @@ def compare(
             methods=names(methods) or None,
             formula=formula[0] if formula else None,
             holdout=holdout,
-            at=covariates(at, experience),
+            at=options.covariates(at, experience),
             age=age,
             interest=options.interest(interest),
             **shared,
@@ -110,7 +110,7 @@ def sensitivity(
             influence_limit=influence_limit,
             formula=formula,
             fixed=options.fixed_values(fix),
-            at=covariates(at, experience),
+            at=options.covariates(at, experience),
             age=age,
             interest=options.interest(interest),
             **shared,
@@ -151,7 +151,7 @@ def trends(
             method=method,
             formula=formula,
             fixed=options.fixed_values(fix),
-            at=covariates(at, experience),
+            at=options.covariates(at, experience),
             age=age,
             interest=options.interest(interest),
             **shared,

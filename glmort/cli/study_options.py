@@ -86,15 +86,6 @@ def ranges(texts: Iterable[str] | None) -> list[Any] | None:
     return None if found is None else [options.age_range(text, "--age-ranges") for text in found]
 
 
-def covariates(texts: Iterable[str] | None, experience: Any) -> dict[str, Any]:
-    """Read each --at as a value that the data hold."""
-    found = {}
-    for name, value in options.single_values(texts, "--at", "sex=male").items():
-        column = options.column_named(name, experience.covariates)
-        found[column] = experience.select(**{column: value}).to_frame()[column].tolist()[0]
-    return found
-
-
 def carry_out(given: dict[str, Any], work: Callable[..., Any], *other_outputs: Path | None) -> None:
     """Load the data, call `work` with them and the shared arguments, and give out the result."""
     outputs = [given["output"], *other_outputs, given["report"]]
@@ -103,9 +94,7 @@ def carry_out(given: dict[str, Any], work: Callable[..., Any], *other_outputs: P
         arguments["ages"] = options.age_range(given["ages"], "--ages")
         check_outputs(outputs[:-1], given["files"], given["report"])
         result = work(inputs.experience_of(given), **arguments)
-        from glmort.cli.study_records import record
-
-        printed: Any = record(result) if given["as_json"] else result.summary()
+        printed: Any = result.to_dict() if given["as_json"] else result.summary()
         if given["output"] is not None:
             glmort.write(result.to_frame(), given["output"])
         if given["report"] is not None:

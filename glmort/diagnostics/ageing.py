@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmort._ages import AGE_BASES
+from glmort._ages import AGE_BASES, OLDEST
 from glmort._arguments import check_alpha, optional_ages
 from glmort._text import counted
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
-from glmort.laws import Survival
+from glmort.laws import Law, Survival
 from glmort.tables import LifeTable
 from glmort.tables.checks import check_survival
 from glmort.tables.sources import cells_of
 
 Ages = tuple[float, float] | None
+_LAW_AGES = (30, 110)
 
 
 def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
@@ -42,6 +43,11 @@ def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
     ages, start = optional_ages(ages), 0.0
     if isinstance(data, LifeTable):
         cells, notes = _of_table(data, ages)
+    elif isinstance(data, Law):
+        low, high = ages or _LAW_AGES
+        age, notes = np.arange(max(low, 0), min(high, OLDEST) + 1), []
+        cells = pd.DataFrame({"age": age, "width": 1.0, "hazard": data.hazard(age + 0.5)})
+        cells["deaths"] = np.nan
     elif isinstance(data, Experience | pd.DataFrame):
         experience = as_experience(data)
         cells, notes = cells_of(experience, ages, open_group=False)
@@ -53,7 +59,7 @@ def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
             cells["deaths"] = np.nan
     else:
         raise DataError(
-            f"Give an Experience, a DataFrame or a LifeTable, not {type(data).__name__}."
+            f"Give an Experience, a DataFrame, a LifeTable or a law, not {type(data).__name__}."
         )
     cells["exact_age"] = cells["age"] + start + cells["width"] / 2
     return cells[["age", "width", "exact_age", "hazard", "deaths"]], notes
@@ -105,8 +111,9 @@ def rate_of_ageing(
 
     Parameters
     ----------
-    data : Experience, DataFrame or LifeTable
-        Rows of one age are summed. An open age group, or a q of 1, is left out.
+    data : Experience, DataFrame, LifeTable or Law
+        Rows of one age are summed. An open age group, or a q of 1, is left out. A law is taken at
+        ages 30 to 110 by default.
     curve : Survival, optional
         A fit or a law, whose own rate between the same ages is the column ``fitted``.
     ages : (float, float), optional

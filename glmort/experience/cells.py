@@ -11,6 +11,7 @@ import pandas as pd
 from glmort._ages import age_label
 from glmort._text import counted, label, listed
 from glmort._types import Array
+from glmort.errors import DataError
 from glmort.experience.experience import Experience
 from glmort.reading.checks.verdict import doubt
 from glmort.reading.counts.exposures import period_length
@@ -38,6 +39,8 @@ class CellRule:
     exposure: str
     covariates: Sequence[str]
     binomial: bool
+    #: A column by which each row's deaths and exposure are multiplied.
+    weights: str | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,14 @@ class _Rows(NamedTuple):
     deaths: Array
     exposure: Array
     width: Array
+
+
+def _weighted(experience: Experience, given: _Rows, name: str) -> _Rows:
+    weights = pd.to_numeric(experience.rows[name], "coerce").to_numpy(float, na_value=np.nan)
+    if (bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))).size:
+        row = experience.describe_row(bad[0])
+        raise DataError(f"{row}: {label(name)} is no weight. Give a number from 0 up.")
+    return given._replace(deaths=given.deaths * weights, exposure=given.exposure * weights)
 
 
 def _left_out(given: _Rows, rule: CellRule) -> dict[str, Array]:
@@ -191,6 +202,8 @@ def _notes(experience: Experience, rule: CellRule, left_out: dict[str, Array]) -
             if reason == "empty" and (gaps := experience.rows["exposure"][rows].isna().sum()):
                 words += f"; in {gaps:,} of them the figures are missing, not 0"
             notes.append(f"Left out {counted(int(rows.sum()), 'row')} {words}.")
+    if rule.weights is not None:
+        notes.append(f"Multiplied each row's deaths and exposure by {label(rule.weights)}.")
     if experience.exposure != rule.exposure:
         notes.append(
             f"Converted {experience.exposure} exposure to {rule.exposure} in every row used, "
@@ -203,6 +216,7 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
     """Pool an experience into cells; `group` numbers each row's group from 0."""
     columns = experience._columns
     given = _Rows(*(np.asarray(columns[name]) for name in _Rows._fields))
+    given = given if rule.weights is None else _weighted(experience, given, rule.weights)
     group = np.zeros(len(given.age), dtype=int) if group is None else group
     left_out = _left_out(given, rule)
     used = ~np.any(list(left_out.values()), axis=0)
@@ -238,7 +252,9 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
     ordered = [key[order] for key in keys]
     same_cell = np.all([key[1:] == key[:-1] for key in ordered], axis=0)
     firsts = np.flatnonzero(np.concatenate([[True], ~same_cell])[: len(rows)])
-    unused = [name for name in experience.covariates if name not in rule.covariates]
+    unused = [
+        name for name in experience.covariates if name not in (*rule.covariates, rule.weights)
+    ]
     pooled = _pooled_over(columns, unused, rows, same_cell)
     for name, margins in pooled.items():
         blame(

@@ -12,6 +12,7 @@ from typing import Any
 from pandas.api.types import is_list_like
 
 from glmort._text import label
+from glmort.errors import Doubt
 from glmort.reading.cells.files import opened
 
 
@@ -54,6 +55,13 @@ class Origin:
     checksums: tuple[str, ...] = ()
     #: The chain of calls that makes these rows again, or none if any link of it is unknown.
     calls: tuple[str, ...] = ()
+    #: Those of the notes that are reasons to doubt the rows, and so every figure from them.
+    doubts: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if new := [str.__str__(note) for note in self.notes if isinstance(note, Doubt)]:
+            object.__setattr__(self, "doubts", tuple(dict.fromkeys([*self.doubts, *new])))
+            object.__setattr__(self, "notes", tuple(map(str.__str__, self.notes)))
 
     def then(self, step: str | None) -> tuple[str, ...]:
         """Return `calls` after one more step, where None is one that cannot be written down."""
@@ -87,7 +95,9 @@ def source_of(*parts: Any) -> Origin:
     sources = [each for part in parts if isinstance(each := getattr(part, "source", 0), Origin)]
     sums = {f: c for s in sources for f, c in zip_longest(s.files, s.checksums, fillvalue="")}
     names = dict.fromkeys(filter(None, map(str, sources)))
-    return Origin(" and ".join(names), tuple(sums), None, checksums=tuple(sums.values()))
+    doubts = tuple(dict.fromkeys(doubt for each in sources for doubt in each.doubts))
+    checksums = tuple(sums.values())
+    return Origin(" and ".join(names), tuple(sums), None, checksums=checksums, doubts=doubts)
 
 
 def source_in(name: str, files: Iterable[str]) -> Origin:

@@ -73,17 +73,17 @@ class PowerVariance:
         risk = np.asarray(s, dtype=float)
         if not (risk >= 0).all():
             raise ModelError("The Laplace transform takes a cumulative hazard. Give 0 or more.")
-        return np.exp(-self._cohort_risk(risk))[()]
+        return np.exp(-self.cohort_risk(risk))[()]
 
     @np.errstate(all="ignore")
-    def _log_mean(self, risk: Array) -> Array:
+    def log_mean(self, risk: Array) -> Array:
         """Return the log of the mean frailty of those who survive a baseline risk."""
         if not self.variance:
             return np.zeros_like(risk)
         return -np.log1p(self.variance * (self.power - 1) * risk) / (self.power - 1)
 
     @np.errstate(all="ignore")
-    def _cohort_risk(self, risk: Array, before: Any = 0.0) -> Array:
+    def cohort_risk(self, risk: Array, before: Any = 0.0) -> Array:
         """Return -log of survival through a further baseline `risk`, after that `before`.
 
         Survivors' frailty is in the same family, so no two large numbers are subtracted.
@@ -91,7 +91,7 @@ class PowerVariance:
         if not self.variance:
             return risk + np.zeros_like(before)
         rate, bend = self.variance * (self.power - 1), (self.power - 2) / (self.power - 1)
-        mean = np.exp(self._log_mean(before))
+        mean = np.exp(self.log_mean(before))
         step = rate * risk / (1 + rate * before)
         total = mean * risk * _log1p_ratio(step) * exprel(bend * np.log1p(step))
         # Lives with no frailty survive any risk.
@@ -99,8 +99,8 @@ class PowerVariance:
         return np.where(np.isinf(step), limit, total)
 
     @np.errstate(all="ignore")
-    def _baseline_risk(self, cohort_risk: Array) -> Array:
-        """Invert `_cohort_risk`; NaN where the cohort cannot fall so far."""
+    def baseline_risk(self, cohort_risk: Array) -> Array:
+        """Invert `cohort_risk`; NaN where the cohort cannot fall so far."""
         rate, bend = self.variance * (self.power - 1), (self.power - 2) / (self.power - 1)
         shrunk = cohort_risk * _log1p_ratio(bend * rate * cohort_risk)
         return shrunk * exprel(rate * shrunk)
@@ -147,3 +147,8 @@ def with_power(variance: float, power: float) -> PowerVariance:
     if power in (2, 3):
         return Gamma(variance) if power == 2 else InverseGaussian(variance)
     return PowerVariance(variance, power)
+
+
+def tweedie_power(link_power: Any) -> Any:
+    """Return the distribution's power, given that of the link ``power_variance``."""
+    return np.round(1 + 1 / np.asarray(link_power), 12)[()]

@@ -19,7 +19,7 @@ from glmort.laws import Survival
 from glmort.tables import LifeTable
 from glmort.tables.checks import check_survival
 
-_LAWS = {"gamma": "perks", "inverse_gaussian": "gompertz_ig"}
+_LAWS = {"gamma": "perks", "inverse_gaussian": "gompertz_ig", "power_variance": "power_variance"}
 _METHODS = ("poisson", "normal", "least_squares")
 
 
@@ -60,7 +60,8 @@ def fit(
     ----------
     data : Experience, DataFrame or LifeTable
         One cohort, or a period that stands for one. Rows of one age are summed.
-    distribution : {"gamma", "inverse_gaussian"}
+    distribution : {"gamma", "inverse_gaussian", "power_variance"}
+        The last is Aalen's family, whose power is estimated too.
     method : {"poisson", "normal", "least_squares"}, optional
         "poisson" fits the population's hazard to the deaths, and is the default where there are
         exposures. "normal" is Su and Sherris's likelihood, and comes with the Poisson estimate.
@@ -93,6 +94,8 @@ def fit(
     method = _chosen(method, _METHODS, "method")
     if makeham and (law != "perks" or method == "normal"):
         raise ModelError("A Makeham term needs gamma frailty, by poisson or least_squares.")
+    if method == "normal" and law == "power_variance":
+        raise ModelError("The normal likelihood is for gamma and inverse_gaussian frailty.")
     if method == "normal" and likelihood == "binomial":
         raise ModelError("The normal likelihood uses central exposure. Leave out likelihood.")
     graduation = graduate(
@@ -104,7 +107,7 @@ def fit(
     )
     if method != "normal":
         return from_graduation(graduation)
-    from glmort.frailty.normal import fit_normal  # scipy.optimize is slow to load.
+    from glmort.frailty.normal_fit import fit_normal  # scipy.optimize is slow to load.
 
     return fit_normal(from_graduation(graduation))
 

@@ -115,7 +115,7 @@ class MatchedBaseline(Curve):
             raise ModelError(
                 f"This baseline starts at age {self.origin:g}. Give an age from there."
             )
-        risk = self.frailty._baseline_risk(
+        risk = self.frailty.baseline_risk(
             risk_of(self.population, *term_and_age(age - self.origin, self.origin))
         )
         if np.isnan(risk).any() and self.frailty.power < 2:
@@ -128,7 +128,7 @@ class MatchedBaseline(Curve):
 
     def hazard(self, age: ArrayLike) -> Any:
         """Return the force of mortality at exact `age`."""
-        log_mean = self.frailty._log_mean(self._since_origin(np.asarray(age, dtype=float)))
+        log_mean = self.frailty.log_mean(self._since_origin(np.asarray(age, dtype=float)))
         with np.errstate(over="ignore"):
             return self.population.hazard(age) * np.exp(-log_mean)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._arguments import seeded, whole
-from glmort._text import Text, columns, number, paragraphs, wrapped
+from glmort._text import number, wrapped
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience.origin import Origin, source_of
@@ -19,6 +19,8 @@ from glmort.frailty.lifetimes import draw_lives
 from glmort.frailty.lives import Curve, Individual, MatchedBaseline, constant_risk, risk_of
 from glmort.laws import Survival
 from glmort.laws.base import term_and_age
+from glmort.results import Result
+from glmort.results.blocks import Block, Code, Paragraph, Plot, Table
 from glmort.tables import LifeTable
 
 CAVEAT = "Population data cannot identify frailty: other baselines and frailties give this curve."
@@ -49,7 +51,7 @@ def checked_percentiles(percentiles: ArrayLike) -> Array:
 
 
 @dataclass(frozen=True)
-class FrailtyModel(Curve):
+class FrailtyModel(Curve, Result):
     """A cohort in which a life of frailty z has the hazard ``background + z * baseline``.
 
     It is a `Survival`, whose hazard and survival are those of the whole population.
@@ -80,6 +82,7 @@ class FrailtyModel(Curve):
     _: KW_ONLY
     background: float = 0.0
     origin: float = 0.0
+    title = "Frailty model"
 
     def __post_init__(self) -> None:
         if isinstance(self.baseline, type) or not isinstance(self.baseline, Survival):
@@ -105,12 +108,13 @@ class FrailtyModel(Curve):
         return source_of(self.baseline)
 
     @property
-    def _oldest(self) -> float:
+    def oldest(self) -> float:
         """The start of the last year of age that the baseline covers."""
         return self.baseline.edges[-1] - 1 if isinstance(self.baseline, LifeTable) else math.inf
 
-    def _usual_ages(self, *ages: float) -> list[float]:
-        return [self.origin, *(age for age in ages if self.origin < age <= self._oldest)]
+    def ages_covered(self, *ages: float) -> list[float]:
+        """Return the origin, and those of `ages` that the model reaches."""
+        return [self.origin, *(age for age in ages if self.origin < age <= self.oldest)]
 
     def _risk_to(self, age: ArrayLike) -> Array:
         """Return the baseline's cumulative hazard from the origin."""
@@ -129,7 +133,7 @@ class FrailtyModel(Curve):
 
     def mean_frailty(self, age: ArrayLike) -> Any:
         """Return the mean frailty of the survivors at exact `age`."""
-        return np.exp(self.frailty._log_mean(self._risk_to(age)))[()]
+        return np.exp(self.frailty.log_mean(self._risk_to(age)))[()]
 
     def hazard(self, age: ArrayLike) -> Any:
         """Return the population's force of mortality at exact `age`."""
@@ -142,7 +146,7 @@ class FrailtyModel(Curve):
             self._risk_to(age)
             return shared + risk_of(self.baseline.population, t, age)
         before = self._risk_to(age)
-        return shared + self.frailty._cohort_risk(risk_of(self.baseline, t, age), before)
+        return shared + self.frailty.cohort_risk(risk_of(self.baseline, t, age), before)
 
     def _matches(self, baseline: MatchedBaseline) -> bool:
         same = (baseline.frailty, baseline.origin) == (self.frailty, self.origin)
@@ -244,7 +248,7 @@ class FrailtyModel(Curve):
             and one for each percentile, such as p95.
         """
         if ages is None:
-            ages = self._usual_ages(50, 65, 80, 95)
+            ages = self.ages_covered(50, 65, 80, 95)
         age = np.ravel(np.asarray(ages, dtype=float))
         spread = self.frailty_at(age, among)
         frame = pd.DataFrame({"age": age, "hazard": self.hazard(age)})
@@ -255,7 +259,8 @@ class FrailtyModel(Curve):
             frame[f"p{percentile:g}"] = spread.ppf(percentile / 100)
         return frame
 
-    def _description(self) -> list[str]:
+    def description(self) -> list[str]:
+        """Return the model in sentences."""
         when = f"age {self.origin:g}" if self.origin else "birth"
         sentences = [
             f"Baseline: {getattr(self.baseline, 'equation', self.baseline)}",
@@ -269,16 +274,30 @@ class FrailtyModel(Curve):
             )
         return sentences
 
-    def _table(self, ages: ArrayLike | None) -> list[str]:
+    def blocks(self, ages: ArrayLike | None = None) -> list[Block]:
+        """Return the model, and frailty among the survivors at some ages."""
         header = ["age", "cohort hazard", "baseline", "mean", "std. dev.", "CV", "5%", "50%", "95%"]
         rows = [[number(value, 4) for value in row] for row in self.to_frame(ages).to_numpy()]
-        return ["Frailty among survivors", *columns([header, *rows], ">" * len(header))]
+        table = Table([header, *rows], ">" * len(header), "Frailty among survivors")
+        return [Code("\n".join(wrapped(self.description()))), table, Paragraph(CAVEAT)]
 
-    def summary(self, ages: ArrayLike | None = None) -> Text:
-        """Return the model, and frailty among the survivors at some ages, as text."""
-        return paragraphs(
-            [["Frailty model", *wrapped(self._description())], self._table(ages), [CAVEAT]]
-        )
+    def figures(self) -> list[Plot]:
+        """Return frailty by age, and the hazards of individuals."""
+        return [
+            Plot("frailty_by_age", "Frailty among the survivors", (self,)),
+            Plot("individual_hazards", "Individuals and the population", (self,)),
+        ]
+
+    def _record(self, ages: ArrayLike | None = None) -> dict[str, Any]:
+        params = {**getattr(self.baseline, "params", {}), "variance": self.frailty.variance}
+        return {
+            "distribution": self.frailty.name,
+            "power": self.frailty.power,
+            "params": {**params, "background": self.background},
+            "delta": self.frailty.delta,
+            "by_age": self.to_frame(ages),
+            "caveat": CAVEAT,
+        }
 
     def simulate(self, size: int, age: float | None = None, *, seed: Any = None) -> pd.DataFrame:
         """Draw each life's frailty, and then its death.

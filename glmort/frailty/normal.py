@@ -2,21 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from glmort._text import number
 from glmort._types import Array
 from glmort.errors import FitError
-from glmort.frailty.distributions import with_power
-from glmort.frailty.result import FrailtyFit, extremes
-from glmort.laws import Gompertz
+from glmort.graduation import Graduation
+from glmort.graduation.implied_frailty import extremes, log_errors
 
 _STEP = 0.4
-_LOG_VARIANCES = (-30.0, 20.0)
+LOG_VARIANCES = (-30.0, 20.0)
 #: Individuals whose hazard grows faster than this describe no human population.
 _STEEPEST = 1.0
 #: Changes in -2 log-likelihood that are rounding, and that are of no consequence.
@@ -34,11 +31,11 @@ class Point(NamedTuple):
 class NormalLikelihood:
     """Each crude rate is normal, with the variance of individuals' hazards over the exposure."""
 
-    def __init__(self, poisson: FrailtyFit) -> None:
-        cells = poisson.graduation.fitted
+    def __init__(self, poisson: Graduation, power: float) -> None:
+        cells = poisson.fitted
         self.age, self.exposure = cells["exact_age"].to_numpy(), cells["exposure"].to_numpy()
         self.rate = cells["deaths"].to_numpy() / self.exposure
-        self.power, self.middle = poisson.frailty.power, float(self.age.mean())
+        self.power, self.middle = power, float(self.age.mean())
         slope, level = np.polyfit(self.age - self.middle, np.log(cells["hazard"]), 1)
         self.start = np.array([level, math.log(slope)])
 
@@ -75,7 +72,7 @@ class NormalLikelihood:
 
     def walk(self, point: Point, way: int) -> Iterator[Point]:
         """Yield points along the profile, while the baseline stays plausible."""
-        while _LOG_VARIANCES[0] < point.log_variance + way * _STEP < _LOG_VARIANCES[1]:
+        while LOG_VARIANCES[0] < point.log_variance + way * _STEP < LOG_VARIANCES[1]:
             point = self.at(point.log_variance + way * _STEP, point.line)
             if point.line[1] > math.log(_STEEPEST):
                 return
@@ -92,9 +89,9 @@ class NormalLikelihood:
         """Return the first maximum met on the way up from no frailty, and its status."""
         # From well below the variance that would explain the scatter about a Gompertz curve.
         scatter = self.dispersion(Point(-20.0, self.start, math.nan)) * math.exp(-20)
-        first = max(math.log(min(scatter, 1) + 1e-300) - 6, _LOG_VARIANCES[0])
+        first = max(math.log(min(scatter, 1) + 1e-300) - 6, LOG_VARIANCES[0])
         path = [self.at(first, self.start)]
-        while path[0].log_variance > _LOG_VARIANCES[0] + _STEP:
+        while path[0].log_variance > LOG_VARIANCES[0] + _STEP:
             lower = self.at(path[0].log_variance - _STEP, path[0].line)
             if lower.loss >= path[0].loss:
                 break
@@ -102,12 +99,12 @@ class NormalLikelihood:
         best = path[0]
         for point in self.walk(best, 1):
             if point.loss > best.loss + _ROUNDING + 1e-9 * abs(best.loss):
-                if best.log_variance <= _LOG_VARIANCES[0] + _STEP:
+                if best.log_variance <= LOG_VARIANCES[0] + _STEP:
                     return best, "boundary"
                 return self._refined(best), "converged"
             best = min(best, point, key=lambda each: each.loss)
             path.append(point)
-        if path[-1].log_variance + _STEP < _LOG_VARIANCES[1]:
+        if path[-1].log_variance + _STEP < LOG_VARIANCES[1]:
             raise FitError(
                 "The normal likelihood has no maximum on these data: it rises along a ridge, with"
                 " ever more frailty and ever steeper baselines, towards a flat hazard. Use the"
@@ -134,6 +131,15 @@ class NormalLikelihood:
         cut = best.loss + self._gap(best, 0.05)
         return any(point.loss > cut for point in self.walk(best, 1))
 
+    def errors(self, best: Point) -> Array:
+        """Return the standard errors of the logs of `figures`; NaN if the maximum is not strict."""
+        from statsmodels.tools.numdiff import approx_hess
+
+        values = np.array([*best.line, best.log_variance])
+        sizes, ways = np.linalg.eigh(approx_hess(values, lambda v: self.loss(v[:2], v[2])) / 2)
+        root = ways * np.sqrt(max(self.dispersion(best), 1) / np.where(sizes > 0, sizes, np.nan))
+        return log_errors(self.figures, values[None], root[None])[0]
+
     def limits(self, best: Point, alpha: float) -> Array:
         """Return profile limits, widened if the rates scatter more than the model allows."""
         from statsmodels.tools.numdiff import approx_hess
@@ -153,56 +159,3 @@ class NormalLikelihood:
         if np.isinf(limits[2, 1]):
             limits[0, 1] = np.inf
         return limits
-
-
-def _notes(likelihood: NormalLikelihood, best: Point, status: str) -> list[str]:
-    notes = [
-        "The normal likelihood leaves out the randomness of deaths, and so reads noise as frailty."
-        " Rely on the Poisson estimate beside it."
-    ]
-    if status == "ridge":
-        notes.append(
-            "The likelihood has no maximum: it rises along a ridge as the variance grows without"
-            " limit and delta falls to 0. The population curve and p are estimated; beta and the"
-            " variance are only one point on that ridge."
-        )
-    elif status == "boundary":
-        notes.append("The best fit has no frailty: its variance is on the boundary at 0.")
-    else:
-        # Very steep lives with gamma frailty have a flat hazard, whose variance can be any size.
-        scatter = np.average(likelihood.rate, weights=likelihood.exposure) - likelihood.rate
-        spread = np.mean(likelihood.exposure * scatter**2) / likelihood.exposure
-        if likelihood.power == 2 and np.sum(np.log(2 * np.pi * spread) + 1) < best.loss:
-            notes.append(
-                "This is a local maximum, the one nearest to no frailty. The likelihood is higher"
-                " for a flat hazard with an enormous variance, which describes no population."
-            )
-    if status == "converged" and not likelihood.has_upper_limit(best):
-        notes.append(
-            "The variance has no upper limit: the likelihood stays near its maximum along a ridge."
-        )
-    if (dispersion := likelihood.dispersion(best)) > 1:
-        notes.append(
-            f"The rates scatter with {number(dispersion, 3)} times the variance that the model"
-            " gives them. The intervals allow for that."
-        )
-    return notes
-
-
-def fit_normal(poisson: FrailtyFit) -> FrailtyFit:
-    """Estimate by the normal likelihood, on the cells of a Poisson fit."""
-    likelihood = NormalLikelihood(poisson)
-    best, status = likelihood.maximum()
-    beta, p, variance = likelihood.figures(np.array([[*best.line, best.log_variance]]))[0].tolist()
-    return FrailtyFit(
-        Gompertz(beta, p),
-        with_power(0.0 if status == "boundary" else variance, likelihood.power),
-        status=status,
-        method="Su and Sherris's normal likelihood",
-        criterion="-2 log-likelihood",
-        loss=best.loss,
-        graduation=poisson.graduation,
-        notes=(*_notes(likelihood, best, status), *poisson.graduation._solution.origin.notes),
-        poisson=poisson,
-        _limits=partial(likelihood.limits, best),
-    )

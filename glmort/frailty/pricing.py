@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort._text import Text, columns, listed, number, paragraphs, wrapped
+from glmort._text import listed, number
 from glmort.errors import ModelError
 from glmort.frailty.lives import Stepped
 from glmort.frailty.model import CAVEAT, FrailtyModel, check_cohort, checked_percentiles
+from glmort.results import Result
+from glmort.results.blocks import Block, Paragraph, Table
 from glmort.tables import annuity
 
 _PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
@@ -22,7 +24,7 @@ _LONG_LIFE, _TOO_MANY = 120, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AnnuitySpread:
+class AnnuitySpread(Result):
     """An annuity's value to lives of different frailty. `annuities` makes one.
 
     Attributes
@@ -51,7 +53,7 @@ class AnnuitySpread:
     break_even_frailty: float
     share_overpaying: float
     cross_subsidy: float
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = field()
     _basis: str
     _lives: pd.DataFrame = field(repr=False)
 
@@ -67,7 +69,17 @@ class AnnuitySpread:
         """
         return self._lives.copy()
 
-    def _lines(self) -> list[list[str]]:
+    @property
+    def title(self) -> str:
+        """The annuity in words."""
+        return self._basis
+
+    def _record(self) -> dict[str, Any]:
+        names = ("age", "cohort_value", "break_even_frailty", "share_overpaying", "cross_subsidy")
+        return {name: getattr(self, name) for name in names} | {"lives": self._lives}
+
+    def blocks(self, caveat: bool = True) -> list[Block]:
+        """Return the values and the cross-subsidy."""
         header = ["percentile", "frailty", "q", "value", "subsidy", "money's worth"]
         formats = (".2f", ".4g", ".5f", ".4f", "+.4f", ".3f")
         rows = [list(map(format, row, formats)) for row in self._lives.to_numpy()]
@@ -79,19 +91,13 @@ class AnnuitySpread:
             else "The annuity is worth the same to every life, so there is no cross-subsidy."
         )
         return [
-            [self._basis, *columns([header, *rows], ">" * len(header))],
-            wrapped([f"The cohort's value is {self.cohort_value:.4f}. {verdict}", *self.notes]),
+            Table([header, *rows], ">" * len(header)),
+            Paragraph(f"The cohort's value is {self.cohort_value:.4f}. {verdict}"),
+            *[Paragraph(CAVEAT)] * caveat,
         ]
-
-    def summary(self) -> Text:
-        """Return the values and the cross-subsidy as text."""
-        return paragraphs([*self._lines(), [CAVEAT]])
 
     def __repr__(self) -> str:
         return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _basis(age: float, interest: Any, terms: dict[str, Any]) -> str:

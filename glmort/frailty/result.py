@@ -1,8 +1,8 @@
 """A frailty model with the estimates behind it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,36 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._arguments import check_alpha
-from glmort._text import Text, columns, number, paragraphs, wrapped
-from glmort._types import Array
+from glmort._text import number
 from glmort.experience.origin import Origin
-from glmort.frailty.model import CAVEAT, FrailtyModel
-
-#: The order in which estimators give their limits.
-PARAMETERS = ("beta", "p", "variance", "background")
-_NUDGE = 1e-5
-
-
-@np.errstate(all="ignore")
-def extremes(figures: Callable[[Array], Array], points: Array, roots: Array, room: Array) -> Array:
-    """Return the lowest and highest of some positive figures, over fits along a profile.
-
-    Each row of `points` is the best fit at one value of the profiled parameter, with the root of
-    its covariance and the `room` left under the cut. The others move by the delta method.
-    """
-    centre = np.log(figures(points))
-    slopes = [
-        (np.log(figures(points + _NUDGE * way)) - centre) / _NUDGE
-        for way in np.moveaxis(roots, 2, 0)
-    ]
-    reach = np.sqrt(room.clip(0))[:, None] * np.linalg.norm(slopes, axis=0)
-    reach = np.where(np.isfinite(centre), np.nan_to_num(reach, nan=np.inf), 0)
-    centre = np.where(np.isnan(centre), -np.inf, centre)  # A slope below 0 has no frailty.
-    return np.exp(np.column_stack([(centre - reach).min(0), (centre + reach).max(0)]))
+from glmort.frailty.distributions import tweedie_power
+from glmort.frailty.model import FrailtyModel
+from glmort.results import Fit
+from glmort.results.blocks import Block, Facts, Paragraph, Plot, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FrailtyFit(FrailtyModel):
+class FrailtyFit(FrailtyModel, Fit):
     """A `FrailtyModel` with a Gompertz baseline, estimated by `fit` or `from_graduation`.
 
     Attributes
@@ -75,13 +55,10 @@ class FrailtyFit(FrailtyModel):
     criterion: str
     loss: float
     graduation: Any
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = field()
     poisson: "FrailtyFit | None" = None
     #: The values of the graduation's covariates at which it holds.
     at: dict[str, Any] = field(default_factory=dict)
-    #: From alpha to the limits of the first three or all four `PARAMETERS`.
-    _limits: Callable[[float], Array]
-    _has_background: bool = False
 
     @property
     def source(self) -> Origin:
@@ -89,59 +66,141 @@ class FrailtyFit(FrailtyModel):
         return self.graduation.source
 
     @property
+    def title(self) -> str:
+        """The model in words."""
+        return f"Gompertz lives with {self.frailty.name} frailty"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of the graduation behind it."""
+        return self.graduation.options | {"estimator": self.method, "at": self.at}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt its figures."""
+        return self.graduation.warnings
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood: of the counts, or else Su and Sherris's. NaN for rates only."""
+        return self.graduation.llf if self.poisson is None else -self.loss / 2
+
+    @property
+    def _own(self) -> dict[str, str]:
+        """The graduation's parameters that it has too, under its own names for them."""
+        known = {"power": "power", "alpha": "background"}
+        return {
+            old: new
+            for old, new in known.items()
+            if self.graduation.model.position(old) is not None
+        }
+
+    @property
     def params(self) -> pd.Series:
-        """The baseline's beta and p, the variance of frailty at birth, and any background."""
-        values = [*vars(self.baseline).values(), self.frailty.variance, self.background]
-        estimates = pd.Series(values, index=PARAMETERS, name="estimate")
-        return estimates if self._has_background else estimates.drop("background")
+        """The baseline's beta and p, the variance of frailty at birth, any power or background."""
+        values = {**vars(self.baseline), "variance": self.frailty.variance}
+        more = {"power": self.frailty.power, "background": self.background}
+        return pd.Series(
+            values | {name: more[name] for name in self._own.values()}, name="estimate"
+        )
+
+    def _by_normal_likelihood(self, alpha: float) -> pd.DataFrame:
+        from glmort.frailty.normal import LOG_VARIANCES, NormalLikelihood, Point
+
+        likelihood = NormalLikelihood(self.graduation, self.frailty.power)
+        beta, p, variance = self.params
+        line = np.array([math.log(beta) + p * likelihood.middle, math.log(p)])
+        best = Point(math.log(variance) if variance else LOG_VARIANCES[0], line, self.loss)
+        errors = likelihood.errors(best) if self.status == "converged" else np.nan
+        frame = pd.DataFrame({"estimate": self.params, "std_error": self.params * errors})
+        frame[["low", "high"]] = likelihood.limits(best, alpha)
+        delta = 1 / frame.loc["variance"].set_axis(["estimate", "std_error", "high", "low"])
+        frame.loc["delta"] = delta / (self.frailty.power - 1)
+        frame.loc["delta", "std_error"] = self.frailty.delta * np.resize(errors, 3)[2]
+        return frame
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _estimated(self, alpha: float) -> pd.DataFrame:
+        if self.poisson is not None:
+            frame = self._by_normal_likelihood(alpha)
+        else:
+            frame = self.graduation.frailty_estimates(alpha, self.at)
+            if self._own:
+                own = self.graduation.estimates(alpha).loc[list(self._own)].rename(self._own)
+                frame = pd.concat([frame, own])
+            if "power" in frame.index:  # The link's power is 1 / (the distribution's - 1).
+                power, error, low, high = frame.loc["power"]
+                ends = tweedie_power([high, low])
+                frame.loc["power"] = [self.frailty.power, error / power**2, *ends]
+        frame.loc[self.params.index, "estimate"] = self.params
+        variation = np.sqrt(frame.loc["variance"])
+        error = frame.loc["variance", "std_error"] / (2 * variation["estimate"] or np.nan)
+        frame.loc["coefficient_of_variation"] = variation.mask(
+            variation.index == "std_error", error
+        )
+        order = [*self.params.index, "delta", "coefficient_of_variation"]
+        return frame.loc[order].rename_axis("parameter")
+
+    @cached_property
+    def _estimates(self) -> dict[float, pd.DataFrame]:
+        return {}
+
+    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return estimate, std_error, low and high of `params`, delta and frailty's variation."""
+        check_alpha(alpha)
+        if alpha not in self._estimates:
+            self._estimates[alpha] = self._estimated(alpha)
+        return self._estimates[alpha].copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors, by the delta method. Near a bound or a ridge, rely on `conf_int`."""
+        return self.estimates()["std_error"][self.params.index].rename_axis(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return low and high for each of `params`, from the profile. An end may be infinite."""
-        check_alpha(alpha)
-        return pd.DataFrame(self._limits(alpha), index=self.params.index, columns=["low", "high"])
+        return self.estimates(alpha).loc[self.params.index, ["low", "high"]].rename_axis(None)
 
-    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return estimate, low and high of `params`, delta and the coefficient of variation."""
-        frame = pd.concat([self.params, self.conf_int(alpha)], axis=1)
-        variance = frame.loc["variance"].to_numpy()
-        with np.errstate(divide="ignore"):
-            frame.loc["delta"] = 1 / variance[[0, 2, 1]] / (self.frailty.power - 1)
-        frame.loc["coefficient_of_variation"] = np.sqrt(variance)
-        return frame.rename_axis("parameter")
-
-    def _estimate_lines(self) -> list[str]:
-        header, frame = ["", "estimate", "95% low", "95% high"], self.estimates()
+    def blocks(self, ages: ArrayLike | None = None) -> list[Block]:
+        """Return the data, the estimates, and frailty among the survivors at some ages."""
+        cells, graduation = self.graduation.cells, self.graduation
+        last = (cells["age"] + cells["width"].replace(math.inf, 1)).max() - 1
+        facts = {
+            "Data": str(self.source),
+            "Ages": f"{cells['age'].min():g} to {last:g}",
+            "Estimator": self.method,
+            self.criterion.capitalize(): number(self.loss, 7),
+            "Status": self.status,
+        }
+        header, frame = ["", "estimate", "std. error", "95% low", "95% high"], self.estimates()
         if self.poisson is not None:
             header += ["Poisson", "95% low", "95% high"]
-            frame = pd.concat([frame, self.poisson.estimates()], axis=1)
+            frame = pd.concat([frame, self.poisson.estimates().drop(columns="std_error")], axis=1)
         rows = [[name.replace("_", " "), *map(number, row)] for name, *row in frame.itertuples()]
-        return columns([header, *rows], "<" + ">" * frame.shape[1])
+        tests = []
+        if "power" in self._own and graduation.model.free_links:
+            tests = graduation.profile().test_sentences()
+        words, *rest = super().blocks(ages)
+        table = Table([header, *rows], "<" + ">" * frame.shape[1])
+        return [Facts(facts), words, table, *map(Paragraph, tests), *rest]
 
-    def summary(self, ages: ArrayLike | None = None) -> Text:
-        """Return the estimates, frailty among the survivors at some ages, and notes, as text."""
-        cells = self.graduation._solution.cells
-        last = (cells["age"] + cells["width"].replace(math.inf, 1)).max() - 1
-        facts = [
-            ["Data", str(self.graduation._solution.origin)],
-            ["Ages", f"{cells['age'].min():g} to {last:g}"],
-            ["Estimator", self.method],
-            [self.criterion.capitalize(), number(self.loss, 7)],
-            ["Status", self.status],
-        ]
-        return paragraphs(
-            [
-                [f"Gompertz lives with {self.frailty.name} frailty", *columns(facts, "<<")],
-                wrapped(self._description()),
-                self._estimate_lines(),
-                self._table(ages),
-                ["Notes", *wrapped(self.notes, "- ")] if self.notes else [],
-                [CAVEAT],
-            ]
+    def figures(self) -> list[Plot]:
+        """Return the figures of `graduation`, and the frailty by age."""
+        return [*self.graduation.figures(), *super().figures()[:1]]
+
+    def checksums(self) -> dict[str, str]:
+        """Return those of the graduation."""
+        return self.graduation.checksums()
+
+    def _record(self, ages: ArrayLike | None = None) -> dict[str, Any]:
+        names = ("status", "method", "criterion", "loss", "llf", "poisson")
+        own = {name: getattr(self, name) for name in names}
+        own["estimates"] = self.estimates().to_dict("index")
+        model = super()._record(ages)
+        return (
+            model | self._estimates_record() | own | {"params": model["params"] | dict(self.params)}
         )
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name} = {number(value)}" for name, value in self.params.items())
         return f"<FrailtyFit: {self.frailty.name}, {params}; {self.status}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -14,18 +14,19 @@ Examples
 """
 
 from glmort.glm.families import BinomialRate, PoissonRate, QuasiPoissonRate
-from glmort.glm.link import MortalityLink, Parameter
+from glmort.glm.frailty_links import GompertzIGLink, PowerVarianceLink
+from glmort.glm.link import MortalityLink
 from glmort.glm.links import (
     CLogLogLink,
-    GompertzIGLink,
     GompertzLink,
     KannistoLink,
     KannistoMakehamLink,
-    LogitLink,
     MakehamLink,
     ModifiedPerksLink,
     PerksLink,
 )
+from glmort.glm.parameter import Parameter
+from glmort.glm.q_links import LogitLink, QLogisticLink
 
 __all__ = [
     "BinomialRate",
@@ -41,5 +42,7 @@ __all__ = [
     "Parameter",
     "PerksLink",
     "PoissonRate",
+    "PowerVarianceLink",
+    "QLogisticLink",
     "QuasiPoissonRate",
 ]

@@ -1,4 +1,4 @@
-"""Stacks of small positive semi-definite matrices, in which only some parameters are free."""
+"""Stacks of tables, and of small positive semi-definite matrices with some rows held."""
 
 import numpy as np
 
@@ -6,9 +6,21 @@ from glmort._types import Array
 
 # The excess over 1 keeps a singular system solvable.
 _RIDGE = 1e-13
+#: Cells worked on at once: few enough to stay in cache, and to bound memory.
+BLOCK_CELLS = 8_000
 
 
-def _correlation(matrix: Array, free: Array) -> tuple[Array, Array]:
+def spans(cells: int) -> list[slice]:
+    """Cut a long table into blocks of cells."""
+    return [slice(first, first + BLOCK_CELLS) for first in range(0, cells, BLOCK_CELLS)]
+
+
+def of_tables(array: Array, tables: Array) -> Array:
+    """Pick tables from an array whose first axis has one entry if all tables share it."""
+    return array if len(array) == 1 else array.take(tables, axis=0)
+
+
+def _correlation(matrix: Array, free: Array | bool) -> tuple[Array, Array]:
     """Return the matrices scaled to a unit diagonal, and the scales: 0 for what cannot move."""
     diagonal = matrix.diagonal(0, 1, 2)
     scale = np.where(free & (diagonal > 0), diagonal, np.inf) ** -0.5
@@ -20,13 +32,13 @@ def _correlation(matrix: Array, free: Array) -> tuple[Array, Array]:
     return scaled, scale
 
 
-def solve(matrix: Array, right: Array, free: Array) -> Array:
+def solve(matrix: Array, right: Array, free: Array | bool) -> Array:
     """Solve each system in its free rows; the others get 0."""
     scaled, scale = _correlation(matrix, free)
     return scale * np.linalg.solve(scaled, right * scale)
 
 
-def inverse_root(matrix: Array, free: Array) -> Array:
+def inverse_root(matrix: Array, free: Array | bool) -> Array:
     """Return a square root of each inverse, in the free rows and columns."""
     scaled, scale = _correlation(matrix, free)
     try:

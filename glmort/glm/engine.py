@@ -1,6 +1,5 @@
-"""Fit a parameterised link to many tables at once. Arrays in, arrays out."""
+"""Fit a model to many tables at once. Arrays in, arrays out."""
 
-from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,59 +8,40 @@ from scipy import special
 
 from glmort._types import Array
 from glmort.glm.algebra import inverse_root
-from glmort.glm.existence import orthogonalise, runaway_cells
+from glmort.glm.existence import Outcome
 from glmort.glm.intervals import crossings
-from glmort.glm.law_link import LawLink
-from glmort.glm.likelihoods import Likelihood
-from glmort.glm.link import MortalityLink
-from glmort.glm.problem import Problem, of_tables
+from glmort.glm.problem import Evaluation, Problem
 from glmort.glm.search import Search, descend, search
 
 _MOST_RESTARTS = 4
-# Any rate at which every loss is defined will do for cells of no weight.
-_PADDING_RATE = 0.01
-
-
-class Outcome(IntEnum):
-    """How the fit of one table ended."""
-
-    FITTED = 0
-    TOO_FEW_CELLS = 1
-    ALIASED = 2  # the culprit is a column
-    NO_DEATHS = 3
-    SEPARATED = 4  # the culprit is a cell
-    UNSETTLED = 5
-    UNDEFINED = 6
-
-
-class Tables(NamedTuple):
-    """The data and the model. Short tables are padded with rows of zeros."""
-
-    deaths: Array  # (tables, cells)
-    exposure: Array  # (tables, cells)
-    design: Array  # (tables or 1, cells, columns)
-    offset: Array  # (tables or 1, cells)
-    link: MortalityLink  # its parameters without values are estimated
-    likelihood: Likelihood
-    overdispersed: bool
-
-    def at_lower_bound(self, index: int) -> "Tables":
-        """Return the same data with one link parameter held on its lower bound."""
-        parameter = self.link.parameters[index]
-        return self._replace(link=self.link._with(**{parameter.name: parameter.lower}))
 
 
 class Estimates(NamedTuple):
-    """Results, a row a table. `values` holds the link's parameters, then the coefficients."""
+    """Results, a row a table. `values` holds the named parameters, then the coefficients."""
 
     outcome: Array
     culprit: Array
     values: Array
     root: Array  # the covariance of `values` is scale * root @ root.T
-    intervals: Array  # (tables, link parameters, 2)
-    deviance: Array
+    intervals: Array  # (tables, named parameters, 2)
+    deviance: Array  # without any penalty
     scale: Array
-    df_resid: Array
+    df_resid: Array  # under a penalty, by the effective number of parameters
+
+    @classmethod
+    def blank(cls, problem: Problem, df_resid: Array) -> "Estimates":
+        """Return no figures, but each table's outcome as far as it is known before fitting."""
+        count, size, rate, weight = len(df_resid), len(problem.free), problem.rate, problem.weight
+        own = problem.predictor.faults(rate, weight, problem.likelihood.ceiling, problem.held)
+        faults = {Outcome.TOO_FEW_CELLS: -1 - df_resid, Outcome.NO_DEATHS: -np.sign(problem.deaths)}
+        outcome, culprit = np.zeros((2, count), dtype=int)
+        for fault, blamed in sorted((faults | own).items(), reverse=True):  # The first is given.
+            if np.count_nonzero(marks := blamed >= 0):
+                outcome = np.where(marks, fault.value, outcome)
+                culprit = np.where(marks, blamed, culprit).astype(int)
+        shapes = [(size,), (size, size), (problem.named, 2), (), ()]
+        values, root, ends, deviance, scale = (np.full((count, *each), np.nan) for each in shapes)
+        return cls(outcome, culprit, values, root, ends, deviance, scale, df_resid)
 
 
 @lru_cache(maxsize=1024)
@@ -77,112 +57,70 @@ def critical_value(alpha: float, df_resid: Array, overdispersed: bool) -> Array:
     return np.full(np.shape(df_resid), special.ndtri(alpha / 2) ** 2)
 
 
-def _rates(tables: Tables) -> Array:
-    return np.where(tables.exposure > 0, tables.deaths / tables.exposure, _PADDING_RATE)
+def measures(problem: Problem, best: Evaluation, root: Array) -> tuple[Array, Array, Array]:
+    """Return each table's deviance without its penalty, its dispersion, and its residual df."""
+    deviance = best.deviance
+    df_resid = np.count_nonzero(problem.weight, axis=1) - np.count_nonzero(problem.free)
+    if (penalty := problem.predictor.penalty) is not None:
+        coefficients, own = best.point[:, problem.named :], root[:, problem.named :]
+        deviance = deviance - np.vecdot(coefficients, (penalty @ coefficients[:, :, None])[:, :, 0])
+        df_resid = df_resid + (own * (penalty @ own)).sum(axis=(1, 2))
+    scale = np.ones(len(deviance))
+    if problem.overdispersed:
+        scale = best.pearson / np.where(df_resid > 0, df_resid, np.nan)
+    return np.maximum(deviance, 0), scale, df_resid
 
 
-def make_problem(tables: Tables, basis: Array, chosen: Array) -> Problem:
-    """Set up the chosen tables for scoring."""
-    return Problem(
-        tables.link,
-        tables.likelihood,
-        _rates(tables)[chosen],
-        tables.exposure[chosen],
-        of_tables(basis, chosen),
-        of_tables(tables.offset, chosen),
-        np.ones((len(chosen), len(tables.link.parameters))),
-    )
+def _profile(found: Search, gap: Array, last_try: bool) -> tuple[Array, bool]:
+    """Return the intervals, and whether any fit was beaten by its own profile and restarted."""
+    problem, best, restarted = found.problem, found.best, False
+    tables = np.arange(len(gap))
+    ends = np.repeat(best.point[:, : problem.named, None], 2, axis=2)
+    for index in problem.free[: problem.named].nonzero()[0].tolist():
+        ends[:, index], lowest = crossings(found, index, gap)
+        margin = 1e-8 * np.abs(best.deviance) + 10 * problem.noise(tables, best.deviance)
+        beaten = (found.settled & (lowest.deviance < best.deviance - margin)).nonzero()[0]
+        # A law's intervals are found after its fit is reported, so that fit must stand.
+        if beaten.size and problem.predictor.regular:
+            state = lowest.take(beaten)
+            settled = descend(problem, beaten, state)
+            best.put(beaten, state)
+            found.settled[beaten], restarted = settled & (not last_try), True
+    both = problem.theta(tables.repeat(2), ends.mT.reshape(2 * len(tables), problem.named))
+    return both.reshape(len(tables), 2, problem.named).mT, restarted
 
 
-def natural(
-    problem: Problem, tables: Array, point: Array, root: Array, back: Array
-) -> tuple[Array, Array]:
-    """Convert working parameters, and the root of their covariance, to the model's own."""
-    theta, links = problem.theta(tables, point), problem.links
-    values = np.concatenate([theta, (back @ point[:, links:, None])[:, :, 0]], axis=1)
-    for index, parameter in enumerate(problem.link.parameters):
-        if parameter.name in problem.link._values:
-            values[:, index] = problem.link._values[parameter.name]
-    stretched = problem.stretch(tables, point)[:, :, None] * root[:, :links]
-    return values, np.concatenate([stretched, back @ root[:, links:]], axis=1)
-
-
-def _profile_intervals(
-    found: Search, df_resid: Array, overdispersed: bool, alpha: float | None
-) -> tuple[Array, Array]:
-    """Return the scale and the intervals, restarting any fit that its own profile beats."""
-    problem, best = found.problem, found.best
-    tables = np.arange(len(df_resid))
+def _figures(found: Search, alpha: float | None) -> tuple[Array, ...]:
+    """Return the parts of `Estimates` from `values` on."""
+    problem, best, intervals = found.problem, found.best, np.array(np.nan)
     for restarts_left in reversed(range(_MOST_RESTARTS)):
-        scale = np.ones(len(tables))
-        if overdispersed:
-            scale = best.pearson / np.where(df_resid > 0, df_resid, np.nan)
+        root = inverse_root(best.information, problem.free)
+        deviance, scale, df_resid = measures(problem, best, root)
         if alpha is None:
-            return scale, np.full((len(tables), problem.links, 2), np.nan)
-        gap = scale * critical_value(alpha, df_resid, overdispersed)
-        ends = np.repeat(best.point[:, : problem.links, None], 2, axis=2)
-        restarted = False
-        for index in np.flatnonzero(problem.free[: problem.links]):
-            ends[:, index], lowest = crossings(found, int(index), gap)
-            margin = 1e-8 * np.abs(best.deviance) + 10 * problem.noise(tables, best.deviance)
-            beaten = np.flatnonzero(found.settled & (lowest.deviance < best.deviance - margin))
-            # A law's intervals are found after its fit is reported, so that fit must stand.
-            if beaten.size and not problem.is_law:
-                state = lowest.take(beaten)
-                settled = descend(problem, beaten, state)
-                best.put(beaten, state)
-                found.settled[beaten], restarted = settled & bool(restarts_left), True
+            break
+        gap = scale * critical_value(alpha, df_resid, problem.overdispersed)
+        intervals, restarted = _profile(found, gap, not restarts_left)
         if not restarted:
             break
-    both = problem.theta(tables.repeat(2), ends.mT.reshape(2 * len(tables), problem.links))
-    return scale, both.reshape(len(tables), 2, problem.links).mT
-
-
-def _screen(tables: Tables, basis: Array, aliased: Array, df_resid: Array) -> tuple[Array, Array]:
-    """Return the outcome and culprit of each table, as far as they are known before fitting."""
-    runaway = runaway_cells(basis, _rates(tables), tables.exposure, tables.likelihood.ceiling)
-    faults = {
-        Outcome.TOO_FEW_CELLS: df_resid < 0,
-        Outcome.ALIASED: aliased >= 0,
-        Outcome.NO_DEATHS: ~tables.deaths.any(axis=1),
-        Outcome.SEPARATED: runaway.any(axis=1),
-    }
-    if isinstance(tables.link, LawLink):  # A law has no design to show this.
-        lone = (tables.deaths > 0).sum(axis=1) < 2
-        faults[Outcome.UNSETTLED] = lone & (
-            len(tables.link.parameters) - len(tables.link._values) > 1
-        )
-    outcome = np.zeros(len(df_resid), dtype=int)
-    for fault, marks in reversed(faults.items()):  # The first that applies is given.
-        outcome = np.where(marks, fault.value, outcome)
-    return outcome, np.where(outcome == Outcome.ALIASED.value, aliased, runaway.argmax(axis=1))
+    values, root = problem.natural(np.arange(len(scale)), best.point, root)
+    return values, root, intervals, deviance, scale, df_resid
 
 
 @np.errstate(all="ignore")  # Trial points overflow; they get infinite deviance and are refused.
-def fit_tables(tables: Tables, alpha: float | None = 0.05) -> Estimates:
+def fit_tables(problem: Problem, alpha: float | None = 0.05) -> Estimates:
     """Fit every table, with profile intervals at level 1 - `alpha` if given. Failures get NaN."""
-    count, links = len(tables.deaths), len(tables.link.parameters)
-    size = links + tables.design.shape[2]
-    df_resid = (tables.exposure > 0).sum(axis=1) - (size - len(tables.link._values))
-    basis, back, aliased = orthogonalise(tables.design)
-    outcome, culprit = _screen(tables, basis, aliased, df_resid)
-    shapes = [(size,), (size, size), (links, 2), (), ()]
-    results = [np.full((count, *shape), np.nan) for shape in shapes]
-
-    chosen = (outcome == Outcome.FITTED.value).nonzero()[0]
+    cells = np.count_nonzero(problem.weight, axis=1)
+    # A penalty can stand in for cells, and makes the degrees of freedom fractional.
+    plain = problem.predictor.penalty is None
+    results = Estimates.blank(problem, cells - problem.free.sum() if plain else cells * 1.0)
+    chosen = (results.outcome == Outcome.FITTED.value).nonzero()[0]
     if chosen.size:
-        found = search(make_problem(tables, basis, chosen))
-        problem, best = found.problem, found.best
-        scale, intervals = _profile_intervals(found, df_resid[chosen], tables.overdispersed, alpha)
-        root = inverse_root(best.information, problem.free)
-        rows = np.arange(len(chosen))
-        values, root = natural(problem, rows, best.point, root, of_tables(back, chosen))
-        parts = (values, root, intervals, np.maximum(best.deviance, 0), scale)
-        failed = chosen[~found.settled]
-        for result, part in zip(results, parts, strict=True):
-            result[chosen], result[failed] = part, np.nan
-        if failed.size:
-            undefined = np.isinf(best.deviance[~found.settled])
-            outcome[failed] = np.where(undefined, Outcome.UNDEFINED, Outcome.UNSETTLED)
-    values, root, intervals, deviance, scale = results
-    return Estimates(outcome, culprit, values, root, intervals, deviance, scale, df_resid)
+        found = search(problem.take(chosen))
+        for result, part in zip(results[2:], _figures(found, alpha), strict=True):
+            result[chosen] = part
+        if (failed := chosen[~found.settled]).size:
+            undefined = np.isinf(found.best.deviance[~found.settled])
+            results.outcome[failed] = np.where(undefined, Outcome.UNDEFINED, Outcome.UNSETTLED)
+            for result in results[2:-1]:
+                result[failed] = np.nan
+    return results

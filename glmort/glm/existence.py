@@ -1,12 +1,26 @@
 """Checks, before any fitting, that a table can have one finite estimate."""
 
+from enum import IntEnum
+
 import numpy as np
 from scipy import linalg, optimize
 
 from glmort._types import Array
-from glmort.glm.problem import of_tables, spans
+from glmort.glm.algebra import of_tables, spans
 
 _RANK_TOLERANCE = 1e-11
+
+
+class Outcome(IntEnum):
+    """How the fit of one table ended."""
+
+    FITTED = 0
+    TOO_FEW_CELLS = 1
+    ALIASED = 2  # the culprit is a column
+    NO_DEATHS = 3
+    SEPARATED = 4  # the culprit is a cell
+    UNSETTLED = 5
+    UNDEFINED = 6
 
 
 def orthogonalise(design: Array) -> tuple[Array, Array, Array]:
@@ -31,12 +45,14 @@ def orthogonalise(design: Array) -> tuple[Array, Array, Array]:
     return back.mT @ design.mT, back, first
 
 
-def runaway_cells(basis: Array, rate: Array, exposure: Array, ceiling: float) -> Array:
-    """Mark cells whose fitted rate the design can push to 0 (or q to 1) at no cost elsewhere.
+def runaway_cells(
+    basis: Array, rate: Array, exposure: Array, ceiling: float, penalty: Array | None
+) -> Array:
+    """Return a cell of each table whose rate can be pushed to 0 (or q to 1) at no cost, or -1.
 
     The likelihood then rises for ever, whatever the link.
     """
-    runaway = np.zeros(rate.shape, dtype=bool)
+    runaway = np.full(len(rate), -1)
     extreme = (exposure > 0) & ((rate == 0) | (rate == ceiling))
     if not (np.count_nonzero(extreme) and basis.shape[1]):
         return runaway
@@ -46,6 +62,8 @@ def runaway_cells(basis: Array, rate: Array, exposure: Array, ceiling: float) ->
     for span in spans(rate.shape[1]):
         anchored = chosen[:, :, span] * anchoring[suspects, None, span]
         products = products + anchored @ anchored.mT / rate.shape[1]
+    if penalty is not None:
+        products = products + of_tables(penalty, suspects) / rate.shape[1]
     loose = np.linalg.eigvalsh(products)[:, 0] < 1e-13
     for table, product in zip(suspects[loose], products[loose], strict=True):
         _, directions = linalg.eigh(product, subset_by_value=(-np.inf, 1e-13))
@@ -58,6 +76,6 @@ def runaway_cells(basis: Array, rate: Array, exposure: Array, ceiling: float) ->
             b_ub=np.repeat([0.0, 1.0], len(cells)),
             bounds=(None, None),
         )
-        if best.success:
-            runaway[table, cells] = gains @ best.x > 1e-6
+        if best.success and (pushed := cells[gains @ best.x > 1e-6]).size:
+            runaway[table] = pushed[0]
     return runaway

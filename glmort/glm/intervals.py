@@ -1,4 +1,4 @@
-"""Where the deviance profile of each link parameter crosses a cut."""
+"""Where the deviance profile of each named parameter crosses a cut."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import numpy as np
 from glmort._types import Array
 from glmort.glm.algebra import solve
 from glmort.glm.problem import Evaluation
-from glmort.glm.scoring import minimise
 from glmort.glm.search import Search
+from glmort.glm.solver import Effort, minimise
 from glmort.glm.steps import movable, within_bounds
 
 _ROUNDS = 80
@@ -72,14 +72,14 @@ def _outermost(found: Search, tables: Array, side: Array, index: int, cut: Array
 def _refit(found: Search, tables: Array, state: Evaluation, free: Array, cut: Array) -> None:
     """Minimise from a warm start; if that strays and ends above the cut, try a cold one too."""
     problem, start = found.problem, state.point.copy()
-    minimise(problem, tables, state, free, against=cut, rounds=60)
+    minimise(problem, tables, state, free, Effort(60, rival=cut))
     strayed = np.abs(state.point - found.best.point[tables]).max(axis=1) > 2 * _LONGEST_MOVE
     rows = np.flatnonzero(strayed & (state.deviance > cut))
     if rows.size:
         these, warm = tables[rows], start[rows]
         cold = np.where(free, problem.start(these, problem.theta(these, warm), found.hazard), warm)
         again = problem.evaluate(these, cold)
-        minimise(problem, these, again, free, against=cut[rows], rounds=60)
+        minimise(problem, these, again, free, Effort(60, rival=cut[rows]))
         state.put(rows, again, again.deviance < state.deviance[rows])
 
 
@@ -144,7 +144,7 @@ def crossings(found: Search, index: int, gap: Array) -> Crossings:
         start[:, index] = value
         state = problem.evaluate(tables, within_bounds(start, bounds, others))
         local = _parabola(state, bounds, index, others)
-        trusting = done < _TRUSTING_ROUNDS - 1 and not problem.is_law
+        trusting = done < _TRUSTING_ROUNDS - 1 and problem.predictor.regular
         rough = ~((local.squared_step < _SHORT_STEP**2) & (local.gain < gap) & trusting)
         if np.count_nonzero(rough):
             some = rough.nonzero()[0]

@@ -1,120 +1,50 @@
 """The base class of parameterised links."""
 
 import copy
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
+from glmort._compatibility import restore
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.glm.parameter import Parameter
+from glmort.laws.family import keep_as_written, takes_by_name
 
 _FAR_ETA = 50.0
 _DIFFERENCE = 1e-5
 
 
-class RateRange(NamedTuple):
-    """The lowest, overall and highest hazard of each table, from a first log-linear fit."""
-
-    low: Array
-    mean: Array
-    high: Array
+Derivatives = tuple[Array, Array, Sequence[Any]]
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A parameter of a link, and the values it may take.
-
-    Parameters
-    ----------
-    name : str
-        Its name in results and in ``fixed=``.
-    lower, upper : float
-        Its bounds, both included. By default it is any number from 0 up.
-    simpler : str, optional
-        The name of the law that remains at the lower bound. Giving it turns on the
-        likelihood-ratio test against that law.
-    reciprocal : str, optional
-        Report one over the parameter under this name, as Perks's ``a`` is ``1 / kappa``.
-
-    Examples
-    --------
-    >>> Parameter("kappa", simpler="Gompertz", reciprocal="a").label
-    'a'
-    """
-
-    name: str
-    lower: float = 0.0
-    upper: float = math.inf
-    simpler: str | None = None
-    reciprocal: str | None = None
-    _trials: Callable[[RateRange], Array] | None = field(default=None, repr=False)
-    # At how many ends of its range the simpler law lies: each is a chance to beat that law.
-    _simpler_ends: int = field(default=1, repr=False)
-
-    def __post_init__(self) -> None:
-        if not self.lower < self.upper:
-            raise ModelError(f"Link parameter {self.name}: lower must be below upper.")
-
-    @property
-    def label(self) -> str:
-        """The name under which results show the parameter."""
-        return self.reciprocal or self.name
-
-    def _shown(self, value: ArrayLike) -> Array:
-        """Convert to the reported scale, or back: the map is its own inverse."""
-        value = np.asarray(value, dtype=float)
-        with np.errstate(divide="ignore"):
-            return 1 / value if self.reciprocal else value
-
-    def _shown_ends(self, ends: Array) -> Array:
-        """Convert intervals, whose last axis is low and high, to the reported scale."""
-        return self._shown(ends[..., ::-1] if self.reciprocal else ends)
-
-    def _checked(self, name: str, given: Any) -> float:
-        """Return the value that the link works with, given either of the parameter's names."""
-        try:
-            value = float(given) if name == self.name else float(self._shown(given))
-        except (TypeError, ValueError):
-            value = math.nan
-        if not (math.isfinite(value) and self.lower <= value <= self.upper):
-            ends = np.array([self.lower, self.upper])
-            low, high = ends if name == self.name else np.sort(self._shown(ends))
-            raise ModelError(
-                f"{name} = {given!r} is not allowed. Give a number between {low:g} and {high:g}."
-            )
-        return value
-
-    def _trial_values(self, rates: RateRange) -> Array:
-        """Rising values at which to scan the profile, one row a table."""
-        if self._trials is not None:
-            return self._trials(rates)
-        decades = np.geomspace(1e-5, 1e4, 19)
-        near = np.concatenate([-decades[::-1], [0], decades])
-        origin = next((end for end in (self.lower, self.upper) if math.isfinite(end)), 0.0)
-        values = origin + near
-        if math.isfinite(self.upper - self.lower):
-            values = np.concatenate([values, np.linspace(self.lower, self.upper, 9)])
-        values = np.unique(values[(values >= self.lower) & (values <= self.upper)])
-        return np.tile(values, (len(rates.mean), 1))
+def _inexact(values: ArrayLike) -> Array:
+    """Return floats, but keep a complex step, by which statsmodels finds derivatives."""
+    return np.asarray(values, dtype=complex if np.iscomplexobj(values) else float)
 
 
 class MortalityLink(Link):
     """A statsmodels link from a linear predictor to a hazard, with up to two parameters.
 
     A subclass lists its ``parameters`` and writes ``hazard``, which must rise with ``eta``
-    and broadcast over arrays. The link function and all derivatives follow numerically.
+    and broadcast over arrays. The link function and all derivatives follow numerically. That
+    holds for a subclass of a built-in link too, if it writes ``hazard`` anew.
 
     Parameters
     ----------
     *values, **named
         The parameters' values. statsmodels needs them all; `glmort.graduate` holds
         the given ones fixed and profiles the rest.
+
+    Attributes
+    ----------
+    held : dict
+        The values that were given, by each parameter's name.
 
     Examples
     --------
@@ -134,14 +64,34 @@ class MortalityLink(Link):
     expression: str | None = None
     hazard: Callable[..., Array]
 
+    __setstate__ = restore
+
+    def __init_subclass__(cls) -> None:
+        closed_forms = ("derivatives", "_limits", "_predictor", "_start", "expression")
+        keep_as_written(cls, MortalityLink, ["hazard"], closed_forms)
+
     def __init__(self, *values: float, **named: float) -> None:
+        name = type(self).__name__
         if not hasattr(self, "hazard"):
-            raise ModelError(f"{type(self).__name__} must define hazard(self, eta, ...).")
+            raise ModelError(f"{name} must define hazard(self, eta, ...).")
+        given: Any = self.parameters
+        if not isinstance(given, tuple | list) or not all(isinstance(p, Parameter) for p in given):
+            raise ModelError(
+                f"{name}.parameters must be a tuple of Parameter. One alone needs a comma after"
+                ' it: parameters = (Parameter("kappa"),).'
+            )
         labels = [parameter.label for parameter in self.parameters]
         if len(values) > len(labels):
-            raise ModelError(f"{type(self).__name__} takes {listed(labels) or 'no values'}.")
-        self._values: dict[str, float] = {}
+            raise ModelError(f"{name} takes {listed(labels) or 'no values'}.")
+        self.held: dict[str, float] = {}
         self._set([*zip(labels, values, strict=False), *named.items()])
+
+    @cached_property
+    def _keywords(self) -> list[str]:
+        """The parameters' names, if `hazard` does not take them in order."""
+        names, where = [p.name for p in self.parameters], f"{type(self).__name__}.hazard"
+        aliases = [p.reciprocal for p in self.parameters if p.reciprocal]
+        return names if takes_by_name(self.hazard, names, where, aliases) else []
 
     def _parameter(self, name: str) -> Parameter | None:
         return next((p for p in self.parameters if name in (p.name, p.label)), None)
@@ -152,59 +102,69 @@ class MortalityLink(Link):
             if parameter is None:
                 known = listed(p.label for p in self.parameters) or "none"
                 raise ModelError(f"{type(self).__name__} has no parameter {name}; it has {known}.")
-            if parameter.name in self._values:
+            if parameter.name in self.held:
                 raise ModelError(f"{parameter.label} is given twice. Give it once.")
-            self._values[parameter.name] = parameter._checked(name, value)
+            self.held[parameter.name] = parameter.checked(name, value)
 
-    def _with(self, **named: float) -> Self:
+    def holding(self, **named: float) -> Self:
         """Return a copy in which more of the parameters have values."""
         other = copy.copy(self)
-        other._values = dict(self._values)
+        other.held = dict(self.held)
         other._set(list(named.items()))
         return other
 
     @property
     def _theta(self) -> list[float]:
         for parameter in self.parameters:
-            if parameter.name not in self._values:
+            if parameter.name not in self.held:
                 raise ModelError(
                     f"{self!r} needs a value for {parameter.label} to work in statsmodels. "
                     "Give one, or let glmort.graduate estimate it."
                 )
-        return [self._values[parameter.name] for parameter in self.parameters]
+        return [self.held[parameter.name] for parameter in self.parameters]
 
     def __repr__(self) -> str:
-        given = [p for p in self.parameters if p.name in self._values]
-        values = ", ".join(f"{p.label}={p._shown(self._values[p.name]):.10g}" for p in given)
+        given = [p for p in self.parameters if p.name in self.held]
+        values = ", ".join(f"{p.label}={p.shown(self.held[p.name]):.10g}" for p in given)
         return f"{type(self).__name__}({values})"
+
+    def __str__(self) -> str:
+        # statsmodels' own families quote this when they refuse the link.
+        return f"{self!r}, a link for glmort.glm.PoissonRate or BinomialRate"
 
     # The engine passes each table's parameters to the methods below. Built-in links
     # replace the numerical defaults with closed forms.
 
-    def _derivatives(self, eta: Array, *theta: Any) -> tuple[Array, Array, Sequence[Any]]:
+    def curve(self, eta: Array, *theta: Any) -> Array:
+        """Return the hazard, given the parameters' values in the order in which they are listed."""
+        if self._keywords:
+            return self.hazard(eta, **dict(zip(self._keywords, theta, strict=True)))
+        return self.hazard(eta, *theta)
+
+    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
         """Return the hazard, its slope in eta, and its slope in each parameter."""
-        rise = self.hazard(eta + _DIFFERENCE, *theta) - self.hazard(eta - _DIFFERENCE, *theta)
+        rise = self.curve(eta + _DIFFERENCE, *theta) - self.curve(eta - _DIFFERENCE, *theta)
         slopes = []
         for index, (parameter, value) in enumerate(zip(self.parameters, theta, strict=True)):
             step = _DIFFERENCE * (np.abs(value) + 1e-2)
             low = np.maximum(value - step, parameter.lower)
             high = np.minimum(value + step, parameter.upper)
             below, above = (
-                self.hazard(eta, *theta[:index], end, *theta[index + 1 :]) for end in (low, high)
+                self.curve(eta, *theta[:index], end, *theta[index + 1 :]) for end in (low, high)
             )
             slopes.append((above - below) / (high - low))
-        return self.hazard(eta, *theta), rise / (2 * _DIFFERENCE), slopes
+        return self.curve(eta, *theta), rise / (2 * _DIFFERENCE), slopes
 
     def _limits(self, *theta: Any) -> tuple[Any, Any]:
         """Return the floor and the ceiling of the hazard."""
-        return self.hazard(np.array(-_FAR_ETA), *theta), self.hazard(np.array(_FAR_ETA), *theta)
+        return self.curve(np.array(-_FAR_ETA), *theta), self.curve(np.array(_FAR_ETA), *theta)
 
     def _predictor(self, hazard: Array, *theta: Any) -> Array:
         """Return the eta that gives each hazard."""
         eta, reach = np.zeros(np.broadcast(hazard, *theta).shape), _FAR_ETA
         for _ in range(56):
             reach /= 2
-            eta += np.where(self.hazard(eta, *theta) < hazard, reach, -reach)
+            eta += np.where(self.curve(eta, *theta) < hazard, reach, -reach)
         return eta
 
     def _start(self, hazard: Array, *theta: Any) -> Array:
@@ -226,16 +186,16 @@ class MortalityLink(Link):
     def inverse(self, z: ArrayLike) -> Array:
         """Return the hazard at linear predictor `z`."""
         with np.errstate(over="ignore"):
-            return self.hazard(np.asarray(z, dtype=float), *self._theta)
+            return self.curve(_inexact(z), *self._theta)
 
     def inverse_deriv(self, z: ArrayLike) -> Array:
         """Return the slope of the hazard at linear predictor `z`."""
         with np.errstate(over="ignore"):
-            return self._derivatives(np.asarray(z, dtype=float), *self._theta)[1]
+            return self.derivatives(_inexact(z), *self._theta)[1]
 
     def inverse_deriv2(self, z: ArrayLike) -> Array:
         """Return the second derivative of the hazard at linear predictor `z`."""
-        eta, step = np.asarray(z, dtype=float), 1e-4
+        eta, step = _inexact(z), 1e-4
         return (self.inverse_deriv(eta + step) - self.inverse_deriv(eta - step)) / (2 * step)
 
     def deriv(self, p: ArrayLike) -> Array:

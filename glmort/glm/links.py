@@ -1,6 +1,5 @@
-"""The links of the mortality laws, in terms of w = exp(eta)."""
+"""The links of the logistic family of laws, in terms of w = exp(eta)."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 from statsmodels.genmod.families.links import Log
 
 from glmort._types import Array
-from glmort.glm.link import MortalityLink, Parameter, RateRange
+from glmort.glm.link import Derivatives, MortalityLink
+from glmort.glm.parameter import Parameter, RateRange
 
-Derivatives = tuple[Array, Array, Sequence[Any]]
 
-
-def _zero_then(first: Array, last: Array, count: int) -> Array:
+def zero_then(first: Array, last: Array, count: int) -> Array:
+    """Return trial values for each table: 0, and then `count` in even ratios up to `last`."""
     trials, ratio = np.zeros((len(last), count + 1)), np.minimum(first / last, 0.25)
     trials[:, 1:] = last[:, None] * ratio[:, None] ** (np.arange(count)[::-1] / (count - 1))
     return trials
@@ -21,20 +20,16 @@ def _zero_then(first: Array, last: Array, count: int) -> Array:
 
 # A floor above the overall rate, or a ceiling below it, cannot give the observed deaths.
 def _floor_trials(rates: RateRange) -> Array:
-    return _zero_then(0.5 * rates.low, 0.7 * rates.mean, 4)
+    return zero_then(0.5 * rates.low, 0.7 * rates.mean, 4)
 
 
-def _ceiling_trials(rates: RateRange) -> Array:
-    return _zero_then(0.5 / rates.high, 0.7 / rates.mean, 5)
-
-
-def _bend_trials(rates: RateRange) -> Array:
-    # The bend moves from above the oldest age to below the youngest; the last stands for infinity.
-    return np.column_stack([_zero_then(0.1 / rates.high, 300 / rates.low, 20), 1e6 / rates.low])
+def ceiling_trials(rates: RateRange) -> Array:
+    """Return trial values of kappa, where 1 / kappa is a ceiling."""
+    return zero_then(0.5 / rates.high, 0.7 / rates.mean, 5)
 
 
 _ALPHA = Parameter("alpha", simpler="Gompertz", _trials=_floor_trials)
-_KAPPA = Parameter("kappa", simpler="Gompertz", reciprocal="a", _trials=_ceiling_trials)
+_KAPPA = Parameter("kappa", simpler="Gompertz", reciprocal="a", _trials=ceiling_trials)
 
 
 class _LogisticLink(MortalityLink):
@@ -48,7 +43,8 @@ class _LogisticLink(MortalityLink):
         alpha, kappa = self._alpha_kappa(*theta)
         return alpha + 1 / (np.exp(-eta) + kappa)
 
-    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+        """Return the hazard, its slope in eta, and its slope in each parameter."""
         alpha, kappa = self._alpha_kappa(*theta)
         inverse_w = np.exp(-eta)
         rising = 1 / (inverse_w + kappa)
@@ -182,41 +178,10 @@ class KannistoMakehamLink(_LogisticLink):
         return theta[0], 1.0
 
 
-class GompertzIGLink(MortalityLink):
-    """Gompertz with inverse Gaussian frailty: the hazard is ``w / sqrt(1 + kappa * w)``.
-
-    Parameters
-    ----------
-    kappa : float, optional
-        At least 0. Zero gives Gompertz, and so does infinity, with half the slope.
-
-    Examples
-    --------
-    >>> print(GompertzIGLink(kappa=3).inverse(0.0))
-    0.5
-    """
-
-    parameters = (Parameter("kappa", simpler="Gompertz", _trials=_bend_trials, _simpler_ends=2),)
-    expression = "exp(eta) / sqrt(1 + {kappa} * exp(eta))"
-
-    def hazard(self, eta: Array, kappa: Any) -> Array:
-        """Return the hazard at linear predictor `eta` and parameter `kappa`."""
-        return np.exp(eta / 2) / np.sqrt(np.exp(-eta) + kappa)
-
-    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
-        hazard = self.hazard(eta, *theta)
-        half = 0.5 * hazard / (np.exp(-eta) + theta[0])
-        return hazard, hazard - theta[0] * half, [-half]
-
-    def _limits(self, *theta: Any) -> tuple[Any, Any]:
-        return 0.0, np.inf
-
-    def _predictor(self, hazard: Array, *theta: Any) -> Array:
-        return np.log(hazard) + np.arcsinh(theta[0] * hazard / 2)
-
-
-class CLogLogLink(GompertzLink):
+class CLogLogLink(_LogisticLink):
     """The complementary log-log of ``q = 1 - exp(-hazard)``, which is Gompertz by another name.
+
+    It gives the hazard, so it goes in `BinomialRate`; statsmodels' ``Binomial`` refuses it.
 
     Examples
     --------
@@ -225,31 +190,29 @@ class CLogLogLink(GompertzLink):
     0.6321
     """
 
+    expression = "exp(eta)"
 
-class LogitLink(MortalityLink):
-    """The logit of ``q = 1 - exp(-hazard)``: the hazard is ``log(1 + w)``.
+    def _alpha_kappa(self, *theta: Any) -> tuple[Any, Any]:
+        return 0.0, 0.0
 
-    Examples
-    --------
-    >>> from glmort.glm import BinomialRate
-    >>> print(f"{BinomialRate(LogitLink()).fitted(0.0):.4f}")
-    0.5000
-    """
 
-    expression = "log(1 + exp(eta))"
+def _signed_floor_trials(rates: RateRange) -> Array:
+    below = -zero_then(0.5 * rates.low, 3 * rates.mean, 5)[:, :0:-1]
+    return np.column_stack([below, _floor_trials(rates)])
 
-    def hazard(self, eta: Array) -> Array:
-        """Return the hazard at linear predictor `eta`."""
-        return np.logaddexp(0, eta)
 
-    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
-        return self.hazard(eta), 1 / (1 + np.exp(-eta)), []
-
-    def _limits(self, *theta: Any) -> tuple[Any, Any]:
-        return 0.0, np.inf
-
-    def _predictor(self, hazard: Array, *theta: Any) -> Array:
-        return hazard + np.log(-np.expm1(-hazard))
+def with_negative_makeham(link: MortalityLink) -> MortalityLink | None:
+    """Return a link whose constant alpha may be below 0, or None if it has no such term."""
+    if "alpha" not in [p.name for p in link.parameters if p.simpler]:
+        return None
+    signed = link.holding()
+    signed.parameters = tuple(
+        Parameter("alpha", -np.inf, _trials=_signed_floor_trials, _inner_laws=((p.simpler, 0.0),))
+        if p.name == "alpha" and p.simpler
+        else p
+        for p in link.parameters
+    )
+    return signed
 
 
 def _level_trials(rates: RateRange) -> Array:
@@ -266,14 +229,15 @@ class AnchoredLink(MortalityLink):
         self.link = link
         *others, kappa = link.parameters
         self.parameters = (*others, replace(kappa, simpler=None, _trials=_level_trials))
-        self._values = dict(link._values)
+        self.held = {}
 
     def hazard(self, eta: Array, *theta: Any) -> Array:
         """Return the hazard at linear predictor `eta` and parameters `theta`."""
-        return self.link.hazard(eta - np.log(theta[-1]), *theta)
+        return self.link.curve(eta - np.log(theta[-1]), *theta)
 
-    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
-        hazard, slope, slopes = self.link._derivatives(eta - np.log(theta[-1]), *theta)
+    def derivatives(self, eta: Array, *theta: Any) -> Derivatives:
+        """Return the hazard, its slope in eta, and its slope in each parameter."""
+        hazard, slope, slopes = self.link.derivatives(eta - np.log(theta[-1]), *theta)
         return hazard, slope, [*slopes[:-1], slopes[-1] - slope / theta[-1]]
 
     def _limits(self, *theta: Any) -> tuple[Any, Any]:

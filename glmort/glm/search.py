@@ -2,20 +2,20 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from glmort._types import Array
-from glmort.glm.law_link import LawLink
-from glmort.glm.link import MortalityLink, RateRange
+from glmort.glm.law_predictor import LawPredictor
+from glmort.glm.parameter import RateRange
 from glmort.glm.problem import Evaluation, Problem
-from glmort.glm.scoring import minimise
+from glmort.glm.solver import Effort, minimise
 from glmort.glm.steps import movable
 
 _MOST_DIPS = 4
 # The scan only ranks its points, so the quadratic's word will do for a short or minor step.
-_SCAN_PRECISION: dict[str, Any] = {"near": 0.05, "hopeless": 0.45, "rounds": 14}
+_SCAN_EFFORT = Effort(rounds=14, short_step=0.05, share_of_excess=0.45)
 # So many rounds of descent, after which so many of a law's starts go on.
 _LAW_STAGES = ((3, 99), (3, 99), (4, 99), (10, 6), (60, 2), (3000, 1))
 # Starts this close have met. A parameter of either sign has a working scale that is far finer.
@@ -44,30 +44,30 @@ def _trend(problem: Problem, overall: Array) -> Array:
     for _ in range(2):
         # Fisher's working response, tamed where a crude rate is far above the curve.
         working = np.log(hazard) + np.minimum(problem.rate / hazard - 1, 2)
-        coefficients = problem.regress(tables, working, problem.exposure * hazard)
-        hazard = np.exp(problem.eta(tables, coefficients))
+        coefficients = problem.predictor.start(tables, working, problem.weight * hazard)
+        hazard = np.exp(problem.predictor.evaluate(tables, (), coefficients)[0])
         # A fixed intercept can leave the level far out.
-        hazard *= (problem.deaths / np.vecdot(hazard, problem.exposure))[:, None]
-        hazard = np.where(problem.exposure > 0, np.maximum(hazard, 1e-6 * overall), overall)
+        hazard *= (problem.deaths / np.vecdot(hazard, problem.weight))[:, None]
+        hazard = np.where(problem.weight > 0, np.maximum(hazard, 1e-6 * overall), overall)
     return hazard
 
 
-def trial_axes(link: MortalityLink, rates: RateRange) -> tuple[list[Array], Array]:
+def trial_axes(problem: Problem, rates: RateRange) -> tuple[list[Array], Array]:
     """Return each parameter's trial values, and the unit of its working scale."""
-    axes, unit = [], np.empty((len(rates.mean), len(link.parameters)))
-    for index, parameter in enumerate(link.parameters):
+    axes, unit = [], np.empty((len(rates.mean), problem.named))
+    for index, parameter in enumerate(problem.parameters):
         values = parameter._trial_values(rates)
         unit[:, index] = 4 * np.where(values == 0, np.inf, np.abs(values)).min(axis=1)
         if parameter._trials is None:
             unit[:, index] = np.maximum(unit[:, index], 1e-2)
-        if parameter.name in link._values:
-            values = np.full((len(values), 1), link._values[parameter.name])
+        if parameter.name in problem.held:
+            values = np.full((len(values), 1), problem.held[parameter.name])
         axes.append(values)
     return axes, unit
 
 
 def _grid(axes: list[Array], count: int) -> Array:
-    """Return every combination of trial values: (tables, points, link parameters)."""
+    """Return every combination of trial values: (tables, points, named parameters)."""
     positions = np.array(list(itertools.product(*(range(axis.shape[1]) for axis in axes))))
     grid = np.empty((count, len(positions), len(axes)))
     for index, axis in enumerate(axes):
@@ -95,25 +95,19 @@ def descend(problem: Problem, tables: Array, state: Evaluation) -> Array:
     """Minimise in place over all free parameters, and return which reach a strict minimum."""
     settled = minimise(problem, tables, state, problem.free).settled
     free = movable(state, problem.bounds.take(tables, axis=1), problem.free)
+    if problem.named > 1:  # On its bound, one parameter may leave another with no effect.
+        idle = state.information.diagonal(0, 1, 2)[:, : problem.named] == 0
+        free[:, : problem.named] &= ~idle | free[:, : problem.named].all(axis=1, keepdims=True)
     inside = np.where(free[:, :, None] & free[:, None, :], state.information, 0)
     flat = (np.linalg.eigvalsh(inside) < 1e-13 * problem.size[tables, None]).sum(axis=1)
     return settled & (flat <= (~free).sum(axis=1))
 
 
-def law_starts(problem: Problem) -> tuple[Problem, Array]:
+def own_starts(problem: Problem) -> tuple[Problem, Array]:
     """Return a law's problem with its units set, and its starts: (tables, starts, parameters)."""
-    assert isinstance(problem.link, LawLink)
-    ages, used = np.broadcast_to(problem.offset, problem.rate.shape), problem.exposure > 0
-    found = [
-        problem.link.starts(age[cells], rate[cells])
-        for age, rate, cells in zip(ages, problem.rate, used, strict=True)
-    ]
-    most = max(len(points) for points, _ in found)
-    starts = np.array([points[np.arange(most) % len(points)] for points, _ in found])
-    # Padding has no weight, but its age must still be one at which the law is defined.
-    offset = np.where(used, ages, ages[:, :1])
-    offset = offset[:1] if (offset == offset[0]).all() else offset
-    return replace(problem, unit=np.array([unit for _, unit in found]), offset=offset), starts
+    assert isinstance(problem.predictor, LawPredictor)
+    starts, unit = problem.predictor.starts(problem.rate, problem.weight > 0, problem.held)
+    return replace(problem, unit=unit), starts
 
 
 def _distinct(tried: Evaluation, racing: Array, met: Array, most: int) -> Array:
@@ -127,19 +121,19 @@ def _distinct(tried: Evaluation, racing: Array, met: Array, most: int) -> Array:
     return np.take_along_axis(kept, order.argsort(axis=1), axis=1)
 
 
-def _search_law(problem: Problem) -> Search:
+def _race(problem: Problem) -> Search:
     """Descend a little way from every start, and then all the way from the best few."""
-    problem, starts = law_starts(problem)
+    problem, starts = own_starts(problem)
     count, each, size = starts.shape
     owner = np.arange(count).repeat(each)
     state = problem.evaluate(owner, np.arcsinh(starts / problem.unit[:, None]).reshape(-1, size))
     tried, racing = _by_table(state, count), np.ones((count, each), dtype=bool)
     settled = np.zeros(len(owner), dtype=bool)
-    met = np.array([_MET_IF_SIGNED if p.lower < 0 else _MET for p in problem.link.parameters])
+    met = np.array([_MET_IF_SIGNED if p.lower < 0 else _MET for p in problem.parameters])
     for rounds, kept in _LAW_STAGES:
         rows = np.flatnonzero(racing.ravel() & ~settled)
         some = state.take(rows)
-        settled[rows] = minimise(problem, owner[rows], some, problem.free, rounds=rounds).settled
+        settled[rows] = minimise(problem, owner[rows], some, problem.free, Effort(rounds)).settled
         state.put(rows, some)
         racing = _distinct(tried, racing, met, kept)
     winner = np.flatnonzero(racing)
@@ -148,21 +142,21 @@ def _search_law(problem: Problem) -> Search:
 
 def search(problem: Problem) -> Search:
     """Find each table's global minimum. The problem's units are set here, from the data."""
-    if problem.is_law:
-        return _search_law(problem)
+    if problem.predictor.parameters:
+        return _race(problem)
     count = len(problem.rate)
     tables = np.arange(count)
-    overall = problem.deaths / problem.exposure.sum(axis=1)
+    overall = problem.deaths / problem.weight.sum(axis=1)
     hazard = _trend(problem, overall)
-    axes, unit = trial_axes(problem.link, RateRange(hazard.min(1), overall, hazard.max(1)))
+    axes, unit = trial_axes(problem, RateRange(hazard.min(1), overall, hazard.max(1)))
     problem = replace(problem, unit=unit)
 
     grid = _grid(axes, count)
     owner = tables.repeat(grid.shape[1])
     state = problem.evaluate(owner, problem.start(owner, grid.reshape(len(owner), -1), hazard))
-    coefficients = np.arange(len(problem.free)) >= problem.links
+    coefficients = np.arange(len(problem.free)) >= problem.named
     lowest = state.deviance.reshape(count, -1).min(axis=1)[owner]
-    scan = minimise(problem, owner, state, coefficients, against=lowest, **_SCAN_PRECISION)
+    scan = minimise(problem, owner, state, coefficients, _SCAN_EFFORT._replace(rival=lowest))
 
     order, used = _dips(scan.deviance.reshape(count, -1), [axis.shape[1] for axis in axes])
     owner = used.nonzero()[0]

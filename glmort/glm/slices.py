@@ -1,4 +1,4 @@
-"""One table's deviance profile at chosen values of its link parameters."""
+"""One table's deviance profile at chosen values of its named parameters."""
 
 import math
 from dataclasses import replace
@@ -8,11 +8,10 @@ import numpy as np
 
 from glmort._types import Array
 from glmort.glm.algebra import inverse_root
-from glmort.glm.engine import Tables, make_problem, natural
-from glmort.glm.existence import orthogonalise
-from glmort.glm.link import RateRange
-from glmort.glm.scoring import minimise
-from glmort.glm.search import law_starts, trial_axes
+from glmort.glm.parameter import RateRange
+from glmort.glm.problem import Problem
+from glmort.glm.search import own_starts, trial_axes
+from glmort.glm.solver import Effort, minimise
 
 
 class Slice(NamedTuple):
@@ -26,19 +25,17 @@ class Slice(NamedTuple):
 class Slicer:
     """Refits one table, each time starting from the fitted `hazard` in its cells."""
 
-    def __init__(self, table: Tables, hazard: Array) -> None:
-        basis, self._back, _ = orthogonalise(table.design)
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Problem, hazard: Array) -> None:
         self._hazard = hazard[None]
-        problem = make_problem(table, basis, np.array([0]))
-        if problem.is_law:
-            with np.errstate(all="ignore"):
-                self._problem, starts = law_starts(problem)
+        if problem.predictor.parameters:
+            self._problem, starts = own_starts(problem)
             self._trials = list(np.concatenate([starts[0] * 100, starts[0] / 100, -starts[0]]).T)
-            return
-        overall = table.deaths.sum(axis=1) / table.exposure.sum(axis=1)
-        rates = RateRange(np.maximum(hazard.min(), 1e-6 * overall), overall, self._hazard.max(1))
-        self._trials, unit = trial_axes(table.link, rates)
-        self._problem = replace(problem, unit=unit)
+        else:
+            overall = problem.deaths / problem.weight.sum(axis=1)
+            least = np.maximum(hazard.min(), 1e-6 * overall)
+            self._trials, unit = trial_axes(problem, RateRange(least, overall, self._hazard.max(1)))
+            self._problem = replace(problem, unit=unit)
 
     def spread(self, index: int, ends: Array, fractions: Array) -> Array:
         """Return values of a parameter at `fractions` of the way between `ends`.
@@ -53,14 +50,13 @@ class Slicer:
         return np.minimum(np.maximum(values, low), high)
 
     @np.errstate(all="ignore")
-    def fit(self, theta: Array, held: Array, near: float = 0.0) -> Slice:
+    def fit(self, theta: Array, held: Array, short_step: float = 0.0) -> Slice:
         """Fit at each row of `theta`, moving only what is neither fixed nor `held`."""
         problem, rows = self._problem, np.zeros(len(theta), dtype=int)
         free = problem.free.copy()
-        free[: problem.links] &= ~held
+        free[: problem.named] &= ~held
         state = problem.evaluate(rows, problem.start(rows, theta, self._hazard))
-        found = minimise(problem, rows, state, free, near=near)
-        root = inverse_root(state.information, free)
-        values, root = natural(problem, rows, found.point, root, self._back)
-        values[:, : problem.links] = np.where(held, theta, values[:, : problem.links])
+        found = minimise(problem, rows, state, free, Effort(short_step=short_step))
+        values, root = problem.natural(rows, found.point, inverse_root(state.information, free))
+        values[:, : problem.named] = np.where(held, theta, values[:, : problem.named])
         return Slice(values, root, np.maximum(found.deviance, 0))

@@ -5,175 +5,182 @@ The log hazard is a polynomial, which costs nothing, plus random differences wit
 and the Laplace approximation to the restricted likelihood (REML) chooses it.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from glmort._types import Array
-from glmort.glm.engine import Estimates, Outcome, Tables, critical_value
-from glmort.glm.existence import orthogonalise, runaway_cells
-from glmort.glm.link import MortalityLink, Parameter
-from glmort.glm.links import Derivatives
+from glmort.glm.algebra import inverse_root, of_tables
+from glmort.glm.engine import Estimates, critical_value, measures
+from glmort.glm.existence import Outcome
+from glmort.glm.parameter import Parameter
+from glmort.glm.predictor import Linear, Predictor
+from glmort.glm.problem import Evaluation, Problem
 from glmort.glm.slices import Slice
+from glmort.glm.solver import Effort, minimise
 
-_GRID = np.linspace(0, 26, 27)
-_ROUNDS = 100
+# Roughness is unit * sinh(position).
+_GRID, _FINE_GRID = np.linspace(0, 26, 27), np.linspace(0, 26, 521)
+_STENCIL, _LONGEST_MOVE, _MOST_MOVES = 0.02 * np.array([-1, 0, 1]), 2.0, 60
+# In effect no roughness at all, with a penalty that is still finite.
+_LEAST_POSITION = 1e-9
+_EFFORT = Effort(short_step=1e-7)
 
 
-class SmoothingLink(MortalityLink):
-    """The log link. Its parameter acts through the penalty, not the hazard."""
+@dataclass(frozen=True)
+class Smooth(Predictor):
+    """A log hazard at each knot, whose differences of some order are penalised."""
 
+    design: Array  # (tables, cells, knots)
+    order: int
     parameters = (Parameter("roughness", reciprocal="smoothing"),)
 
-    def __init__(self, order: int) -> None:
-        self.order = order
-        super().__init__()
 
-    def hazard(self, eta: Array, *theta: Any) -> Array:
-        """Return the hazard at linear predictor `eta`."""
-        return np.exp(eta)
-
-    def _derivatives(self, eta: Array, *theta: Any) -> Derivatives:
-        return np.exp(eta), np.exp(eta), [np.zeros_like(eta)]
+@lru_cache(maxsize=32)
+def _waves(knots: int, order: int) -> tuple[Array, Array]:
+    """Return curves of mean square 1, polynomials first, and their squared differences' sums."""
+    _, sizes, waves = np.linalg.svd(np.diff(np.eye(knots), order, axis=0))
+    return waves[::-1].T * knots**0.5, knots * np.append(np.zeros(order), sizes[::-1] ** 2)
 
 
-class _Curve(NamedTuple):
-    criterion: float
-    log_hazard: Array
-    root: Array
-    deviance: float
-    scale: float
-    df_resid: float
+class _Curves(NamedTuple):
+    problem: Problem
+    state: Evaluation
+    criterion: Array
 
 
 class Smoother:
-    """One table's smooth curves. It stands in for a `Slicer` too."""
+    """One table's smooth curves, many at a time. It stands in for a `Slicer` too."""
 
-    def __init__(self, tables: Tables, row: int = 0) -> None:
-        assert isinstance(tables.link, SmoothingLink)
-        used, self._tables, self._order = tables.exposure[row] > 0, tables, tables.link.order
-        self._exposure, self._design = (
-            tables.exposure[row, used],
-            tables.design[min(row, len(tables.design) - 1), used],
-        )
-        self._rate, knots = tables.deaths[row, used] / self._exposure, self._design.shape[1]
-        self._polynomial = np.vander(np.linspace(-1, 1, knots), self._order, increasing=True)
-        self._bends = np.linalg.pinv(np.diff(np.eye(knots), self._order, axis=0))
-        self._deaths = float(self._rate @ self._exposure)
+    def __init__(self, problem: Problem, row: int = 0) -> None:
+        smooth, used = problem.predictor, problem.weight[row] > 0
+        assert isinstance(smooth, Smooth)
+        design, self._order = of_tables(smooth.design, np.array([row]))[0, used], smooth.order
+        self._waves, self._cost = _waves(design.shape[1], smooth.order)
+        basis, self._fixed = (design @ self._waves).T[None], problem.held.get("roughness")
+        linear = Linear(basis, np.zeros((1, len(design))), self._waves[None], np.array([-1]))
+        rate, weight = problem.rate[row, used][None], problem.weight[row, used][None]
+        self._table = replace(problem, rate=rate, weight=weight, predictor=linear, held={})
+        self._basis, self._spare = basis[0], len(design) - smooth.order
         # Below this roughness, no bend is large enough for the data to notice.
-        self._unit = (
-            0.01 / max(self._deaths * np.mean(self._bends**2) * knots, 1e-300)
-            if knots > self._order
-            else 1.0
-        )
-        self._latest = np.full(knots, np.log(max(self._deaths, 1e-300) / self._exposure.sum()))
+        bends = design.shape[1] * np.mean(1 / self._cost[smooth.order :])
+        self._unit = 0.01 / max(self._table.deaths[0] * bends, 1e-300)
 
-    def fault(self) -> tuple[Outcome, int]:
-        """Return why there can be no curve, and the cell to blame."""
-        if len(self._rate) <= self._order + 1:
-            return Outcome.TOO_FEW_CELLS, 0
-        basis = orthogonalise((self._design @ self._polynomial)[None])[0]
-        runaway = runaway_cells(
-            basis, self._rate[None], self._exposure[None], self._tables.likelihood.ceiling
-        )
-        if not self._deaths:
-            return Outcome.NO_DEATHS, 0
-        return Outcome.SEPARATED if runaway.any() else Outcome.FITTED, int(runaway.argmax())
+    def screened(self) -> Estimates:
+        """Return why there can be no curve, which depends on the polynomial alone."""
+        polynomial = Linear.of(self._basis[: self._order].T[None])
+        problem = replace(self._table, predictor=polynomial)
+        return Estimates.blank(problem, np.array([self._spare - 2]))
 
-    def curve(self, roughness: float) -> _Curve:
-        """Fit at one roughness, by Fisher scoring with step-halving."""
-        basis = np.column_stack([self._polynomial, np.sqrt(roughness) * self._bends])
-        design, likelihood = self._design @ basis, self._tables.likelihood
-        penalised = (np.arange(basis.shape[1]) >= self._order).astype(float)
+    def _criterion(self, deviance: Array, log_determinant: Array) -> Array:
+        """Return REML's, from the penalised deviance and log(|information| / |penalty|)."""
+        if not self._table.overdispersed:
+            return deviance + log_determinant
+        # The dispersion is profiled out. Left free to fall below 1, it would go to 0 wherever
+        # the rates bend sharply, as in infancy, and the curve would pass through every point.
+        dispersion = np.maximum(deviance / self._spare, 1)
+        return self._spare * np.log(dispersion) + deviance / dispersion + log_determinant
 
-        def cost(point: Array) -> float:
-            deviance = self._exposure @ likelihood.deviance(self._rate, np.exp(design @ point))
-            return float(deviance + penalised @ point**2)
+    def curves(self, positions: Array, start: Array | None = None) -> _Curves:
+        """Fit at each position, from given coefficients or else from the crude rates."""
+        count, table = len(positions), self._table
+        roughness = self._unit * np.sinh(np.maximum(positions, _LEAST_POSITION))
+        costs, rows = self._cost / roughness[:, None], np.arange(count)
+        assert isinstance(table.predictor, Linear)
+        linear = replace(table.predictor, penalty=costs[:, None] * np.eye(len(self._cost)))
+        rate, weight = table.rate.repeat(count, 0), table.weight.repeat(count, 0)
+        problem = replace(table, rate=rate, weight=weight, predictor=linear)
+        point = linear.start(rows, *self._crude) if start is None else start.copy()
+        state = problem.evaluate(rows, point)
+        minimise(problem, rows, state, problem.free, _EFFORT)
+        determinant = np.linalg.slogdet(state.information)[1]
+        determinant -= np.log(costs[:, self._order :]).sum(axis=1)
+        criterion = np.nan_to_num(self._criterion(state.deviance, determinant), nan=np.inf)
+        return _Curves(problem, state, criterion)
 
-        flat = np.linalg.lstsq(self._polynomial, self._latest)[0]
-        point = np.append(flat, np.zeros(basis.shape[1] - self._order))
-        if roughness:
-            warm = np.append(flat, np.diff(self._latest, self._order) / np.sqrt(roughness))
-            point = min(point, warm, key=cost)
-        for _ in range(_ROUNDS):
-            hazard = np.exp(design @ point)
-            mean, variance, response = likelihood.moments(hazard)
-            precision = np.sqrt(self._exposure / variance)
-            weighted, pearson = (
-                design * (precision * response * hazard)[:, None],
-                precision * (self._rate - mean),
-            )
-            upper = np.linalg.qr(np.vstack([weighted, np.diag(penalised)]), mode="r")
-            score = weighted.T @ pearson - penalised * point
-            step, here = linalg.cho_solve((upper, False), score, check_finite=False), cost(point)
-            if not step @ score > 1e-13 * (here + 1e-6 * self._deaths):
+    @cached_property
+    def _crude(self) -> tuple[Array, Array]:
+        """Each cell's crude log hazard and its precision, with half a death where it has none."""
+        deaths = self._table.rate * self._table.weight
+        deaths = np.where(deaths > 0, deaths, min(0.5, deaths[deaths > 0].min() / 2))
+        return np.log(deaths / self._table.weight), deaths
+
+    def _rough_best(self) -> float:
+        """Return the best position were the crude log hazards normal, in which case it is cheap."""
+        root = np.sqrt(self._crude[1][0])
+        columns = np.vstack([self._basis * root, self._crude[0] * root]).T
+        line = np.linalg.qr(columns[:, : self._order]).Q
+        rest = columns[:, self._order :] - line @ (line.T @ columns[:, self._order :])
+        bends, response = rest[:, :-1] / np.sqrt(self._cost[self._order :]), rest[:, -1]
+        sizes, ways = np.linalg.eigh(bends @ bends.T)
+        growth = 1 + np.outer(self._unit * np.sinh(_FINE_GRID), sizes.clip(0))
+        deviance = (1 / growth) @ (response @ ways) ** 2
+        return float(_FINE_GRID[self._criterion(deviance, np.log(growth).sum(axis=1)).argmin()])
+
+    def _descend(self, position: float) -> tuple[float, float, _Curves]:
+        """Return the nearest minimum, half the second derivative there, and three curves at it."""
+        low, high, start = -np.inf, np.inf, None
+        for _ in range(_MOST_MOVES):
+            position = min(max(position, _STENCIL[-1]), _GRID[-1])
+            near = self.curves(position + _STENCIL, start)
+            (before, here, after), start, step = near.criterion, near.state.point, _STENCIL[-1]
+            slope, bend = (after - before) / (2 * step), (after + before - 2 * here) / (2 * step**2)
+            move = -slope / max(2 * bend, abs(slope) / _LONGEST_MOVE, 1e-300)
+            if position <= step and before <= here + 1e-8:
+                return 0.0, 0.0, near
+            low, high = (position, high) if slope < 0 else (low, position)
+            if not abs(move) > step or high - low < step or low == _GRID[-1]:
                 break
-            while not cost(point + step) <= here + 1e-13 * self._deaths:
-                step /= 2
-            point = point + step
-        self._latest, root = (
-            basis @ point,
-            linalg.solve_triangular(upper, np.eye(len(point)), check_finite=False),
-        )
-        df_resid = len(self._rate) - float(np.sum((weighted @ root) ** 2))
-        criterion, scale = here, 1.0
-        if self._tables.overdispersed:
-            # The dispersion is profiled out. Left free to fall below 1, it would go to 0 wherever
-            # the rates bend sharply, as in infancy, and the curve would pass through every point.
-            spare = len(self._rate) - self._order
-            dispersion = max(here / spare, 1)
-            criterion = spare * np.log(dispersion) + here / dispersion
-            scale = max(float(pearson @ pearson) / df_resid, 1)
-        criterion += 2 * np.log(np.abs(np.diagonal(upper))).sum()
-        return _Curve(
-            float(criterion),
-            self._latest,
-            basis @ root,
-            here - penalised @ point**2,
-            scale,
-            df_resid,
-        )
+            position = position + move if low < position + move < high else (low + high) / 2
+        return position + min(max(move, -step), step), bend, near
 
-    def _criterion(self, working: float) -> float:
-        return self.curve(self._unit * np.sinh(working)).criterion
+    @cached_property
+    def best(self) -> tuple[float, float, _Curves]:
+        """The chosen position, half the criterion's second derivative there, and the curve."""
+        if self._fixed is not None:
+            position = float(np.arcsinh(self._fixed / self._unit))
+            return position, 0.0, self.curves(np.array([position]))
+        # With few deaths in some cells, the normal approximation may prefer the wrong dip.
+        thin = self._crude[1].min() < 5
+        rough = _GRID[self._scan.criterion.argmin()] if thin else self._rough_best()
+        position, bend, near = self._descend(rough)
+        return position, bend, self.curves(np.array([position]), near.state.point[1:2])
 
-    def estimate(self, alpha: float) -> tuple[float, float, list[float]]:
-        """Return the best roughness, its standard error and its profile interval."""
-        if "roughness" in self._tables.link._values:
-            fixed = self._tables.link._values["roughness"]
-            return fixed, 0.0, [fixed, fixed]
-        scan = np.array([self._criterion(working) for working in _GRID])
-        around = _GRID[np.clip(scan.argmin() + np.array([-1, 1]), 0, len(_GRID) - 1)]
-        found = optimize.minimize_scalar(
-            self._criterion, bounds=tuple(around), options={"xatol": 1e-4}
-        )
-        best, lowest = (found.x, found.fun) if found.fun < scan[0] - 1e-8 else (0.0, scan[0])
-        cut = (
-            lowest
-            + critical_value(
-                alpha,
-                np.array([self.curve(self._unit * np.sinh(best)).df_resid]),
-                self._tables.overdispersed,
-            ).item()
-        )
-        inside, ends = np.append(_GRID[scan <= cut], best), []
-        for edge, outer, limit in (
-            (inside.min(), _GRID[inside.min() > _GRID][-1:], 0),
-            (inside.max(), _GRID[inside.max() < _GRID][:1], np.inf),
-        ):
-            ends.append(
-                optimize.brentq(lambda w: self._criterion(w) - cut, edge, outer[0], xtol=1e-5)
-                if outer.size
-                else limit
-            )
-        bend = (
-            (self._criterion(best + 0.1) + self._criterion(best - 0.1) - 2 * lowest) / 0.02
-            if best > 0.1
-            else 0
-        )
-        error = self._unit * np.cosh(best) / np.sqrt(bend) if bend > 0 else 0.0
-        return self._unit * np.sinh(best), error, list(self._unit * np.sinh(ends))
+    @cached_property
+    def _scan(self) -> _Curves:
+        return self.curves(_GRID)
+
+    def interval(self, critical: float) -> Array:
+        """Return the roughnesses between which the criterion is within `critical` of its best."""
+        best, _, curve = self.best
+        if self._fixed is not None:
+            return np.array([self._fixed] * 2)
+        cut, scan = curve.criterion[0] + critical, self._scan
+
+        def excess(position: float) -> float:
+            start = scan.state.point[None, round(position)]
+            return self.curves(np.array([position]), start).criterion[0] - cut
+
+        inside = np.append(_GRID[scan.criterion <= cut], best)
+        below, above = _GRID[inside.min() > _GRID], _GRID[inside.max() < _GRID]
+        low = optimize.brentq(excess, below[-1], inside.min(), xtol=1e-5) if below.size else 0
+        high = optimize.brentq(excess, inside.max(), above[0], xtol=1e-5) if above.size else np.inf
+        return self._unit * np.sinh([low, high])
+
+    @cached_property
+    def estimates(self) -> tuple[Array, Array, float, float, float]:
+        """The values, the root of their covariance, the deviance, dispersion and residual df."""
+        position, bend, (problem, state, _) = self.best
+        root = inverse_root(state.information, problem.free)
+        deviance, scale, df_resid = (each[0] for each in measures(problem, state, root))
+        scale = max(scale, 1)
+        error = self._unit * np.cosh(position) / np.sqrt(bend * scale) if bend > 0 else 0.0
+        roughness = self._unit * np.sinh(position) if self._fixed is None else self._fixed
+        values = np.append(roughness, self._waves @ state.point[0])
+        return values, linalg.block_diag(error, self._waves @ root[0]), deviance, scale, df_resid
 
     def spread(self, index: int, ends: Array, fractions: Array) -> Array:
         """Return roughnesses at `fractions` of the way between `ends`."""
@@ -181,36 +188,28 @@ class Smoother:
         return self._unit * np.sinh(low + (high - low) * fractions)
 
     @np.errstate(all="ignore")
-    def fit(self, theta: Array, held: Array, near: float = 0.0) -> Slice:
+    def fit(self, theta: Array, held: Array, short_step: float = 0.0) -> Slice:
         """Return the criterion at each roughness, shifted and scaled to read as a deviance."""
-        best = self.curve(self.estimate(0.05)[0])
-        rise = (
-            np.array([self.curve(roughness).criterion for roughness in theta[:, 0]])
-            - best.criterion
-        )
-        return Slice(theta, np.empty(0), best.deviance + best.scale * rise)
+        _, _, deviance, scale, _ = self.estimates
+        rise = self.curves(np.arcsinh(theta[:, 0] / self._unit)).criterion - self.best[2].criterion
+        return Slice(theta, np.empty(0), deviance + scale * rise)
 
 
 @np.errstate(all="ignore")
-def smooth_tables(tables: Tables, alpha: float = 0.05) -> Estimates:
+def smooth_tables(problem: Problem, alpha: float | None = 0.05) -> Estimates:
     """Smooth every table. The values are the roughness, then the log hazard at each knot."""
-    count, size = len(tables.deaths), tables.design.shape[2] + 1
-    blank = (
-        np.full((count, *shape), np.nan) for shape in [(size,), (size, size), (1, 2), (), (), ()]
-    )
+    assert isinstance(problem.predictor, Smooth)
+    count, size = len(problem.rate), problem.predictor.design.shape[2] + 1
+    shapes = [(size,), (size, size), (1, 2), (), (), ()]
+    blank = (np.full((count, *shape), np.nan) for shape in shapes)
     found = Estimates(np.zeros(count, dtype=int), np.zeros(count, dtype=int), *blank)
     for row in range(count):
-        smoother = Smoother(tables, row)
-        found.outcome[row], found.culprit[row] = smoother.fault()
-        found.df_resid[row] = len(smoother._rate) - smoother._order - 2
+        smoother, at = Smoother(problem, row), slice(row, row + 1)
+        found.outcome[at], found.culprit[at], *_, found.df_resid[at] = smoother.screened()
         if found.outcome[row] == Outcome.FITTED:
-            roughness, error, found.intervals[row] = smoother.estimate(alpha)
-            curve = smoother.curve(roughness)
-            found.values[row] = [roughness, *curve.log_hazard]
-            found.root[row] = linalg.block_diag(error / np.sqrt(curve.scale or 1), curve.root)
-            found.deviance[row], found.scale[row], found.df_resid[row] = (
-                max(curve.deviance, 0),
-                curve.scale,
-                curve.df_resid,
-            )
+            found.values[row], found.root[row], *rest = smoother.estimates
+            found.deviance[row], found.scale[row], found.df_resid[row] = rest
+            if alpha is not None:
+                critical = critical_value(alpha, found.df_resid[at], problem.overdispersed)
+                found.intervals[row] = smoother.interval(critical.item())
     return found

@@ -5,5 +5,6 @@ from glmort.graduation.bootstrap import Bootstrap
 from glmort.graduation.collection import Graduations
 from glmort.graduation.profile import Profile
 from glmort.graduation.result import Graduation
+from glmort.graduation.spec import Spec
 
-__all__ = ["Bootstrap", "Graduation", "Graduations", "Profile", "graduate", "graduate_each"]
+__all__ = ["Bootstrap", "Graduation", "Graduations", "Profile", "Spec", "graduate", "graduate_each"]

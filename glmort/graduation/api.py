@@ -6,24 +6,25 @@ from typing import Any
 import pandas as pd
 
 from glmort._text import label
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, warn
 from glmort.experience import Experience
 from glmort.experience.cells import make_cells
 from glmort.glm import MortalityLink
 from glmort.graduation.collection import Graduations, number_groups
 from glmort.graduation.fitting import Fitter
 from glmort.graduation.groups import fit_groups
-from glmort.graduation.model import Model
-from glmort.graduation.other_models import make_model
+from glmort.graduation.kinds import make_model
+from glmort.graduation.model import Conventions, Model
 from glmort.graduation.result import Graduation
 from glmort.graduation.solution import Solution
+from glmort.graduation.spec import Spec
 from glmort.laws import Law
 
-LawChoice = str | MortalityLink | type[MortalityLink] | type[Law]
+LawChoice = str | MortalityLink | type[MortalityLink] | type[Law] | Spec
 
 
 def _prepare(
-    data: Any, law: LawChoice, exposure: str | None, age_basis: str | None, **options: Any
+    data: Any, spec: Spec, exposure: str | None, age_basis: str | None
 ) -> tuple[Experience, Model]:
     if not isinstance(data, Experience):
         data = Experience(data, exposure=exposure, age_basis=age_basis)
@@ -33,12 +34,14 @@ def _prepare(
             "Give other conventions to glmort.read or Experience instead."
         )
     kind = None if data.rates_only else data.exposure
-    model = make_model(
-        law, covariates=data.covariates, age_basis=data.age_basis, exposure=kind, **options
-    )
+    model = make_model(spec, Conventions(data.covariates, data.age_basis, kind))
+    if spec.weights is not None:
+        data.require(spec.weights, data.covariates, "weight by")
     if model.method.needs_exposure:
         purpose = "Weighting" if model.method.loss else "A likelihood"
         data.require_counts(purpose, ', or fit with method="least_squares"')
+    for doubt in model.warnings:
+        warn(doubt)
     return data.rates_as_counts() if data.rates_only else data, model
 
 
@@ -52,6 +55,8 @@ def graduate(
     likelihood: str = "quasipoisson",
     fixed: Mapping[str, float] | None = None,
     open_group: bool = False,
+    weights: str | None = None,
+    negative_makeham: bool = False,
     exposure: str | None = None,
     age_basis: str | None = None,
 ) -> Graduation:
@@ -61,13 +66,14 @@ def graduate(
     ----------
     data : Experience or DataFrame
         Rows that differ only in columns that the model does not use are summed.
-    law : str, Law class or MortalityLink
+    law : str, Law class, MortalityLink or Spec
         A name such as "perks", "heligman_pollard", "gm(1,3)" or "whittaker_henderson", all of
         which ``glmort laws`` lists; a subclass of `glmort.laws.Law`; or a link, or its class.
+        Another fit's ``spec`` takes the place of this and the next eight arguments.
     formula : str, optional
         A patsy formula for the linear predictor, such as ``"~ age + sex"``, in which ``age``
         is the exact age. By default a line in age, reported in the law's own parameters.
-        Only a law that is a link takes one.
+        ``offset(...)`` is a term with no coefficient. Only a law that is a link takes a formula.
     ages : (float, float), optional
         The youngest and oldest age to fit, both included. All by default.
     method : str
@@ -79,6 +85,10 @@ def graduate(
         Parameters to hold at given values, by their names in ``params``.
     open_group : bool
         Fit an open age group such as 100+ too, at the rate 1 / e.
+    weights : str, optional
+        A column of prior weights, by which each row's deaths and exposure are multiplied.
+    negative_makeham : bool
+        Let the constant alpha be below 0, as long as the hazard is above 0 in the fitted cells.
     exposure, age_basis : str, optional
         The conventions of a DataFrame, as in `Experience`.
 
@@ -104,18 +114,11 @@ def graduate(
     >>> graduate(data, "gompertz")
     <Graduation: Gompertz, beta = 3.7474e-05, p = 0.093405; deviance 0.176, converged>
     """
-    options = {
-        "formula": formula,
-        "ages": ages,
-        "method": method,
-        "likelihood": likelihood,
-        "fixed": fixed,
-    }
-    experience, model = _prepare(data, law, exposure, age_basis, open_group=open_group, **options)
+    experience, model = _prepare(data, Spec.among(locals()), exposure, age_basis)
     cells = make_cells(experience, model.rule)
     if cells.faults:
         raise DataError(cells.faults[0])
-    fitter = Fitter(model, cells, {})
+    fitter = Fitter(model, cells, {}, intervals=not model.smooths)
     batches = list(fitter.batches())
     if fitter.errors:
         raise fitter.errors[0]
@@ -133,6 +136,8 @@ def graduate_each(
     likelihood: str = "quasipoisson",
     fixed: Mapping[str, float] | None = None,
     open_group: bool = False,
+    weights: str | None = None,
+    negative_makeham: bool = False,
     exposure: str | None = None,
     age_basis: str | None = None,
     n_jobs: int | None = None,
@@ -141,8 +146,8 @@ def graduate_each(
 
     Parameters
     ----------
-    data, law, formula, ages, method, likelihood, fixed, open_group, exposure, age_basis
-        As in `graduate`.
+    data, law, formula, ages, method, likelihood, fixed, open_group, weights, negative_makeham
+        As in `graduate`, as are `exposure` and `age_basis`.
     by : str or list of str
         The covariates whose values make the groups.
     n_jobs : int, optional
@@ -159,20 +164,13 @@ def graduate_each(
     >>> graduate_each(glmort.datasets.load("annuitants"), "gompertz", by="sex")
     <Gompertz graduations by sex, 2 groups: 2 converged>
     """
-    options = {
-        "formula": formula,
-        "ages": ages,
-        "method": method,
-        "likelihood": likelihood,
-        "fixed": fixed,
-    }
-    experience, model = _prepare(data, law, exposure, age_basis, open_group=open_group, **options)
+    experience, model = _prepare(data, Spec.among(locals()), exposure, age_basis)
     names = [by] if isinstance(by, str) else list(dict.fromkeys(by))
     if not names:
         raise ModelError("by names no column. Name one, or use graduate for a single fit.")
     for name in names:
         experience.require(name, experience.covariates, "group by")
-        if name in model.covariates:
+        if name in model.rule.covariates:
             raise ModelError(
                 f"{label(name)} is constant in each group. Take it out of the formula."
             )
@@ -184,5 +182,5 @@ def graduate_each(
         faults[number] = f"{row}: a value to group by is missing. Fill it in."
     batches, reasons = fit_groups(model, cells, faults, n_jobs)
     return Graduations(
-        model, experience, names, batches, reasons, (*experience.notes, *cells.notes)
+        model, experience, names, batches, reasons, experience.source.noting(cells.notes)
     )

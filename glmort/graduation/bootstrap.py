@@ -10,14 +10,18 @@ import pandas as pd
 
 from glmort._arguments import check_alpha
 from glmort._parallel import in_pieces
-from glmort._text import Text, columns, counted, number, p_value, paragraphs, wrapped
+from glmort._text import counted, number, p_value
 from glmort._types import Array
 from glmort.errors import FitError, ModelError
+from glmort.experience.origin import Origin
 from glmort.graduation import replicates as pieces
-from glmort.graduation.profile import Profile
+from glmort.graduation.prediction import covariates_given
+from glmort.graduation.profile import Profile, nested_laws
 from glmort.graduation.solution import Solution
 from glmort.graduation.uncertainty import Valuations, estimate_of
 from glmort.laws import Survival
+from glmort.results import Result
+from glmort.results.blocks import Block, Paragraph, Table
 
 _PIECE = 250
 MOST_REPLICATES = 100_000_000
@@ -37,7 +41,7 @@ def _percentiles(values: Array, alpha: float) -> Array:
     return np.sort(values, axis=0)[[outside - 1, -outside]]
 
 
-class Bootstrap(Valuations):
+class Bootstrap(Valuations, Result):
     """Refits of a graduation to deaths simulated from it. `Graduation.bootstrap` makes one.
 
     Attributes
@@ -99,7 +103,7 @@ class Bootstrap(Valuations):
 
     def __getstate__(self) -> dict[str, Any]:
         plain = {"_solution": self._solution.state(), "_experiment": self._experiment._asdict()}
-        return vars(self) | plain
+        return {name: value for name, value in (vars(self) | plain).items() if name != "tests"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -147,13 +151,19 @@ class Bootstrap(Valuations):
         return frame.rename_axis("parameter")
 
     def interval_for(
-        self, figure: Callable[[Survival], float], /, *, alpha: float = 0.05, **covariates: Any
+        self,
+        figure: Callable[[Survival], float],
+        /,
+        *,
+        alpha: float = 0.05,
+        at: Any = None,
+        **covariates: Any,
     ) -> pd.Series:
         """Return the percentile interval of any figure that the curve gives.
 
         Parameters
         ----------
-        figure, alpha, **covariates
+        figure, alpha, at, **covariates
             As in `Graduation.interval_for`.
 
         Returns
@@ -162,6 +172,7 @@ class Bootstrap(Valuations):
             estimate, std_error, low, high, and the number of replicates that gave a figure.
         """
         check_alpha(alpha)
+        covariates = covariates_given(self._solution, at, covariates)
         estimate, state = estimate_of(self._solution, figure, covariates), self._solution.state()
         parts = np.split(self._values, range(_PIECE, len(self._values), _PIECE))
         arguments = ((state, figure, covariates, part) for part in parts)
@@ -182,18 +193,16 @@ class Bootstrap(Valuations):
         asymptotic_p_value, and failed: the replicates with no fit, which count as extreme.
         """
         solution, rows = self._solution, {}
-        for index in solution.model.free_links:
-            parameter = solution.table.link.parameters[index]
-            if parameter.simpler is None:
-                continue
-            test = Profile(solution, parameter.label, None, 0.05).tests.iloc[0]
+        for name, (index, simpler) in nested_laws(solution).items():
+            held = solution.model.parameters[index].name, simpler.value
+            test = Profile(solution, held[0], None, 0.05).tests.loc[name]
             chance, failed = np.nan, 0
             if not np.isnan(test["statistic"]):
-                null = pieces.under_simpler_law(solution, self._experiment, index)
-                drawn = self._drawn(pieces.likelihood_ratios, (null, index), stream=1 + index)
+                null = pieces.under_simpler_law(solution, self._experiment, held)
+                drawn = self._drawn(pieces.likelihood_ratios, (null, held), stream=1 + index)
                 chance = 1 - np.count_nonzero(drawn < test["statistic"]) / (1 + len(drawn))
                 failed = int(np.isnan(drawn).sum())
-            rows[parameter.label] = [*test[["against", "statistic"]], chance, test.p_value, failed]
+            rows[name] = [*test[["against", "statistic"]], chance, test.p_value, failed]
         names = ["against", "statistic", "p_value", "asymptotic_p_value", "failed"]
         return pd.DataFrame(list(rows.values()), index=list(rows), columns=names)
 
@@ -203,7 +212,7 @@ class Bootstrap(Valuations):
         model = self._solution.model
         notes = [f"Left out {counted(self.failed, 'replicate')} with no fit."] * bool(self.failed)
         for parameter, count in zip(
-            model.link.parameters, model.on_bound(self._values).sum(axis=0).tolist(), strict=True
+            model.parameters, model.on_bound(self._values).sum(axis=0).tolist(), strict=True
         ):
             if count:
                 notes.append(
@@ -212,14 +221,29 @@ class Bootstrap(Valuations):
                 )
         return tuple(notes)
 
-    def __repr__(self) -> str:
+    @property
+    def title(self) -> str:
+        """What was drawn."""
         return (
-            f"<Bootstrap: {counted(self.replicates, 'replicate')}, seed {self.seed}, "
-            f"dispersion {number(self.dispersion, 4)}>"
+            f"Bootstrap: {counted(self.replicates, 'replicate')}, seed {self.seed}, "
+            f"dispersion {number(self.dispersion, 4)}"
         )
 
-    def summary(self) -> str:
-        """Return the intervals, the tests and the notes as text."""
+    def __repr__(self) -> str:
+        return f"<{self.title}>"
+
+    @property
+    def source(self) -> Origin:
+        """Where the fit's data came from."""
+        return self._solution.origin
+
+    def _record(self) -> dict[str, Any]:
+        names = ("replicates", "failed", "seed", "dispersion", "bse")
+        limits, tests = self.conf_int().to_dict("index"), self.tests.to_dict("index")
+        return {n: getattr(self, n) for n in names} | {"conf_int": limits, "boundary_tests": tests}
+
+    def blocks(self) -> list[Block]:
+        """Return the intervals and the tests."""
         rows = [[name, *map(number, row)] for name, *row in self.to_frame().itertuples()]
         tests = [
             f"Against {test.against}: bootstrap p-value {p_value(test.p_value)}, asymptotic "
@@ -229,8 +253,4 @@ class Bootstrap(Valuations):
             for test in self.tests.itertuples()
         ]
         header = ["parameter", "estimate", "std. error", "95% low", "95% high"]
-        blocks = [columns([header, *rows], "<>>>>"), wrapped(tests), wrapped(self.notes, "- ")]
-        return paragraphs([[repr(self)[1:-1]], *blocks])
-
-    def _repr_html_(self) -> str:
-        return Text(self.summary())._repr_html_()
+        return [Table([header, *rows], "<>>>>"), *map(Paragraph, tests)]

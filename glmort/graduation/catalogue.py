@@ -9,9 +9,8 @@ from glmort import glm, laws
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.glm.law_link import LawLink
-from glmort.glm.smoothing import SmoothingLink
 from glmort.laws.base import ORIGIN
+from glmort.laws.family import Family
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,13 @@ CATALOGUE = {
             glm.GompertzIGLink,
             ("d", "b"),
         ),
+        NamedLaw(
+            "power_variance",
+            "Gompertz-power variance",
+            laws.GompertzPV,
+            glm.PowerVarianceLink,
+            ("beta",),
+        ),
         NamedLaw("kannisto", "Kannisto", laws.Kannisto, glm.KannistoLink, ("beta",)),
         NamedLaw(
             "kannisto_makeham",
@@ -53,6 +59,7 @@ CATALOGUE = {
         ),
         NamedLaw("logit", "Logit", None, glm.LogitLink),
         NamedLaw("cloglog", "Complementary log-log", None, glm.CLogLogLink),
+        NamedLaw("q_logistic", "Logistic on q", None, glm.QLogisticLink),
         NamedLaw("de_moivre", "De Moivre", laws.DeMoivre),
         NamedLaw("weibull", "Weibull", laws.Weibull),
         NamedLaw("log_quadratic", "Log-quadratic", laws.LogQuadratic),
@@ -69,22 +76,22 @@ _SMOOTHING = re.compile(SMOOTHING + r"(?:\(([1-4])\))?")
 
 
 def _by_name(text: str) -> Any:
-    """Return a law's class or link, or the entry and link of one that takes numbers."""
+    """Return a law's class or link, or the entry and form of one that takes numbers."""
     name = re.sub("[- \u2013]", "_", text.strip().lower())
     if entry := CATALOGUE.get(ALIASES.get(name, name)):
         return entry.link or entry.kind
     if match := _GM.fullmatch(name):
-        family = (laws.LGM if match[1] == "lgm" else laws.GM)._family_of(
+        family = (laws.LGM if match[1] == "lgm" else laws.GM).family_of(
             int(match[2]), int(match[3])
         )
-        return NamedLaw(family.title.lower(), family.title), LawLink(family)
+        return NamedLaw(family.title.lower(), family.title), family
     if match := _SMOOTHING.fullmatch(name):
-        return NamedLaw(name, "Whittaker-Henderson"), SmoothingLink(int(match[1] or 2))
+        return NamedLaw(name, "Whittaker-Henderson"), int(match[1] or 2)
     return text
 
 
-def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink]:
-    """Return the entry and the link for a law's name or class, a link class or a link."""
+def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink | Family | int]:
+    """Return a law's entry, and its form: a link, a family, or an order of differences."""
     if isinstance(law, str) and isinstance(law := _by_name(law), tuple):
         return law
     if isinstance(law, type) and issubclass(law, laws.Law):
@@ -92,7 +99,7 @@ def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink]:
             (each for each in CATALOGUE.values() if each.kind is law),
             NamedLaw(law.__name__, law.__name__),
         )
-        return entry, entry.link() if entry.link else LawLink(law._family())
+        return entry, entry.link() if entry.link else law.family()
     if isinstance(law, laws.Law):
         raise ModelError(
             "Give the law's class to fit it. To test these very values, add fixed=law.params."
@@ -103,7 +110,9 @@ def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink]:
         names = [*CATALOGUE, "gm(r,s)", "lgm(r,s)", SMOOTHING]
         raise ModelError(f"Unknown law {law!r}. Choose from: {listed(names, 30)}.")
     kind = type(law)
-    if len(law.parameters) - len(law._values) > 2:
+    if kind.inverse is not glm.MortalityLink.inverse:
+        raise ModelError(f"{kind.__name__} writes inverse, and a fit uses hazard. Write that.")
+    if len(law.parameters) - len(law.held) > 2:
         raise ModelError(f"{kind.__name__} has more than two free parameters. Fix the others.")
     own = NamedLaw(kind.__name__, kind.__name__, None, kind)
     return next((entry for entry in CATALOGUE.values() if entry.link is kind), own), law
@@ -111,11 +120,13 @@ def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink]:
 
 def law_of_line(link: glm.MortalityLink, theta: Array, eta: float, p: float) -> laws.Law | None:
     """Return the simplest law for a line with value `eta` at age 40, if the link has one."""
-    if type(link) not in [law.link for law in CATALOGUE.values() if law.name != "logit"]:
+    if type(link) not in [law.link for law in CATALOGUE.values() if law.kind] + [glm.CLogLogLink]:
         return None
     values = {each.name: float(value) for each, value in zip(link.parameters, theta, strict=True)}
     alpha, kappa = values.get("alpha", 0.0), values.get("kappa", 0.0)
-    if kappa:
+    if alpha < 0:
+        return None
+    if kappa and "power" not in values:
         b = -eta - math.log(kappa)
         if isinstance(link, glm.GompertzIGLink):
             return laws.GompertzIG(-eta, b, p)
@@ -123,6 +134,8 @@ def law_of_line(link: glm.MortalityLink, theta: Array, eta: float, p: float) -> 
     if abs(eta - ORIGIN * p) > 700:  # beta is beyond floating point
         return None
     beta = math.exp(eta - ORIGIN * p)
+    if kappa:
+        return laws.GompertzPV(kappa, values["power"], beta, p)
     if isinstance(link, glm.KannistoLink | glm.KannistoMakehamLink):
         return laws.KannistoMakeham(alpha, beta, p) if alpha else laws.Kannisto(beta, p)
     return laws.Makeham(alpha, beta, p) if alpha else laws.Gompertz(beta, p)

@@ -12,13 +12,11 @@ from glmort.graduation.solution import Solution
 
 def _influence(solution: Solution) -> tuple[Array, Array]:
     """Return each cell's residual and leverage, on the scale and weights of what was minimised."""
-    table, loss = solution.table, solution.table.likelihood
+    problem, loss = solution.problem, solution.problem.likelihood
     mean, variance, response = loss.moments(solution.hazard)
-    precision = np.sqrt(table.exposure[0] / variance)
+    precision = np.sqrt(problem.weight[0] / variance)
     spread = solution.spread(solution.matrix) * (precision * response)[:, None]
-    return precision * (loss.observed(table.deaths[0] / table.exposure[0]) - mean), np.vecdot(
-        spread, spread
-    )
+    return precision * (loss.observed(problem.rate[0]) - mean), np.vecdot(spread, spread)
 
 
 def cell_table(solution: Solution) -> pd.DataFrame:

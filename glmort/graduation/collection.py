@@ -1,6 +1,7 @@
 """The results of graduating each group of an experience."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,30 +9,31 @@ import numpy as np
 import pandas as pd
 
 from glmort._text import (
-    Text,
     assignments,
-    columns,
     counted,
     label,
     listed,
     number,
-    paragraphs,
-    wrapped,
+    plain,
+    progress,
 )
 from glmort._types import Array
 from glmort.errors import FitError
 from glmort.experience import Experience
 from glmort.experience.cells import make_cells
 from glmort.experience.experience import check_format
-from glmort.experience.origin import call
+from glmort.experience.origin import Origin, call
 from glmort.glm.engine import Estimates
+from glmort.graduation.descriptions import data_checksum
 from glmort.graduation.fitting import Batch
 from glmort.graduation.flags import flags
+from glmort.graduation.kinds import model_from
 from glmort.graduation.model import Model
-from glmort.graduation.other_models import make_model
 from glmort.graduation.result import Graduation
 from glmort.graduation.solution import Solution
 from glmort.results import Result
+from glmort.results.blocks import Block, Facts, Plot, Table, bulleted
+from glmort.results.script import assignment
 
 
 def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.DataFrame]:
@@ -54,6 +56,10 @@ class Graduations(Result, Mapping[Any, Graduation]):
     ----------
     by : list of str
         The grouping columns. A key is one value, or a tuple if there are several columns.
+    spec, model
+        As for a `Graduation`.
+    experience : Experience
+        The data of all the groups.
     notes : tuple of str
         The rows left out and values converted, over all groups.
 
@@ -75,21 +81,24 @@ class Graduations(Result, Mapping[Any, Graduation]):
         by: list[str],
         batches: list[Batch],
         reasons: dict[int, str],
-        notes: tuple[str, ...],
+        source: Origin,
     ) -> None:
-        self._model, self._experience, self._batches = model, experience, batches
-        self._reasons, self.by, self.notes = reasons, by, notes
-        self.title, self.source = f"{model.law.title} graduations", experience.source
+        self.model, self.spec, self.experience = model, model.spec, experience
+        self._batches, self._reasons, self.by = batches, reasons, by
+        self.title, self.source = f"{model.law.title} graduations", source
+        self.options = model.spec.arguments() | {"by": by}
+        self.notes, self.warnings = source.notes, (*source.doubts, *model.warnings)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format": 1,
-            "options": self._model.options,
-            "experience": self._experience,
+            "options": self.model.options,
+            "experience": self.experience,
             "by": self.by,
             "batches": [{**vars(b), "estimates": b.estimates._asdict()} for b in self._batches],
             "reasons": self._reasons,
             "notes": self.notes,
+            "doubts": self.source.doubts,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,14 +106,15 @@ class Graduations(Result, Mapping[Any, Graduation]):
         batches = [
             Batch(**{**b, "estimates": Estimates(**b["estimates"])}) for b in state["batches"]
         ]
-        model, experience = make_model(**state["options"]), state["experience"]
+        model, experience = model_from(state["options"]), state["experience"]
+        source = replace(experience.source, notes=state["notes"], doubts=state.get("doubts", ()))
         Graduations.__init__(
-            self, model, experience, state["by"], batches, state["reasons"], state["notes"]
+            self, model, experience, state["by"], batches, state["reasons"], source
         )
 
     @cached_property
     def _groups(self) -> tuple[Array, pd.DataFrame]:
-        return number_groups(self._experience, self.by)
+        return number_groups(self.experience, self.by)
 
     @cached_property
     def _numbers(self) -> dict[Any, int]:
@@ -112,8 +122,11 @@ class Graduations(Result, Mapping[Any, Graduation]):
         keys = labels.where(labels.notna(), None).itertuples(index=False, name=None)
         return {key if len(key) > 1 else key[0]: number for number, key in enumerate(keys)}
 
-    def _values(self, key: Any) -> dict[str, Any]:
-        return dict(zip(self.by, key if len(self.by) > 1 else [key], strict=True))
+    @cached_property
+    def groups(self) -> dict[Any, dict[str, Any]]:
+        """Each group's values of the columns `by`, failed groups included."""
+        several = len(self.by) > 1
+        return {k: dict(zip(self.by, k if several else [k], strict=True)) for k in self._numbers}
 
     @property
     def failures(self) -> dict[Any, str]:
@@ -135,31 +148,31 @@ class Graduations(Result, Mapping[Any, Graduation]):
         if key not in self._numbers:
             first = next(iter(self._numbers))
             raise KeyError(f"No group {key!r}. Keys give {listed(self.by)}, as in {first!r}.")
-        group, words = self._numbers[key], assignments(self._values(key))
+        group, words = self._numbers[key], assignments(self.groups[key])
         if group in self._reasons:
             raise FitError(f"{words}: {self._reasons[group]}")
-        step = call("select", **self._values(key))
-        rows = self._experience.take(self._groups[0] == group, words, step)
+        step = call("select", **self.groups[key])
+        rows = self.experience.take(self._groups[0] == group, words, step)
         batch = next(batch for batch in self._batches if group in batch.groups)
-        cells, row = make_cells(rows, self._model.rule), int(np.argmax(batch.groups == group))
-        return Graduation(Solution.from_batch(self._model, rows, cells, batch, row))
+        cells, row = make_cells(rows, self.model.rule), int(np.argmax(batch.groups == group))
+        return Graduation(Solution.from_batch(self.model, rows, cells, batch, row))
 
     def _flags(self, batch: Batch, row: int) -> str:
         ages = batch.exact_age[row]
-        matrix = self._model.line.matrix(ages[: len(np.trim_zeros(ages, "b")) or 1], {})
+        matrix = self.model.line.matrix(ages[: len(np.trim_zeros(ages, "b")) or 1], {})
         return ", ".join(
             f"{name} {flag}"
-            for name, flag in flags(self._model, batch.estimates, row, matrix).items()
+            for name, flag in flags(self.model, batch.estimates, row, matrix).items()
         )
 
     def _batch_frame(self, batch: Batch) -> pd.DataFrame:
-        model, estimates = self._model, batch.estimates
+        model, estimates = self.model, batch.estimates
         params, _ = model.reported(estimates.values, estimates.root)
         figures = dict(zip(model.names(batch.columns), params.T, strict=True))
         for index in model.free_links if model.intervals_with_fit else []:
-            parameter = model.link.parameters[index]
-            low, high = parameter._shown_ends(estimates.intervals[:, index]).T
-            name, estimate = parameter.label, parameter._shown(estimates.values[:, index])
+            parameter = model.parameters[index]
+            low, high = parameter.shown_ends(estimates.intervals[:, index]).T
+            name, estimate = parameter.label, parameter.shown(estimates.values[:, index])
             figures |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
         if not model.intervals_with_fit:
             figures["flags"] = [self._flags(batch, row) for row in range(len(batch.groups))]
@@ -181,10 +194,10 @@ class Graduations(Result, Mapping[Any, Graduation]):
             and reason. A law that is not a link has its flags in place of intervals, and least
             squares adds the loss. A grouping column named like another gets ``_group`` added.
         """
-        labels, model = self._groups[1], self._model
+        labels, model = self._groups[1], self.model
         frames = [self._batch_frame(batch) for batch in self._batches]
         results = pd.concat(frames) if frames else pd.DataFrame()
-        profiled = [model.link.parameters[index].label for index in model.free_links]
+        profiled = [model.parameters[index].label for index in model.free_links]
         last = (
             [f"{name}_{end}" for name in profiled for end in ("low", "high")]
             if model.intervals_with_fit
@@ -201,15 +214,18 @@ class Graduations(Result, Mapping[Any, Graduation]):
         labels = labels.rename(columns={name: f"{name}_group" for name in results})
         return pd.concat([labels, results], axis=1)
 
-    def _headline(self) -> str:
+    @property
+    def headline(self) -> str:
+        """How many groups have each status, in words."""
         counts = self.to_frame()["status"].value_counts()
         outcomes = ", ".join(f"{count:,} {status}" for status, count in counts.items())
         return (
-            f"{self._model.law.title} graduations by {listed(self.by)}, "
+            f"{self.model.law.title} graduations by {listed(self.by)}, "
             f"{counted(len(self._numbers), 'group')}: {outcomes}"
         )
 
-    def _rows(self) -> list[list[str]]:
+    def overview(self) -> Table:
+        """Return `to_frame` as a block."""
         frame = self.to_frame().drop(columns="reason")
         keys = len(self.by)
         rows = [
@@ -223,27 +239,43 @@ class Graduations(Result, Mapping[Any, Graduation]):
         ]
         for row in rows:
             row[-2] = row[-2].replace("nan", "-")
-        return [[label(name) for name in frame], *rows]
+        align = "<" * keys + ">" * (frame.shape[1] - keys - 1) + "<"
+        return Table([[label(name) for name in frame], *rows], align)
 
-    def _failure_sentences(self) -> list[str]:
-        return [f"{assignments(self._values(key))}: {why}" for key, why in self.failures.items()]
+    def failure_sentences(self) -> list[str]:
+        """Return the `failures` in words."""
+        return [f"{assignments(self.groups[key])}: {why}" for key, why in self.failures.items()]
 
-    def summary(self) -> str:
-        """Return a table of every group, the reasons for failures, and the notes, as text."""
-        rows = self._rows()
-        align = "<" * len(self.by) + ">" * (len(rows[0]) - len(self.by) - 1) + "<"
-        blocks = [
-            [self._headline(), f"Data: {label(self._experience.source)}"],
-            columns(rows, align),
-            ["Failed", *wrapped(self._failure_sentences(), "- ")] if self._reasons else [],
-            ["Notes", *wrapped(self.notes, "- ")] if self.notes else [],
-        ]
-        return paragraphs(blocks)
+    def blocks(self) -> list[Block]:
+        """Return a table of every group, and the reasons for failures."""
+        facts = Facts({"Groups": self.headline, "Data": label(self.source)})
+        return [facts, self.overview(), *bulleted("Failed", self.failure_sentences())]
+
+    def figures(self) -> list[Plot]:
+        """Return every group's curve, if each has one, and their residuals."""
+        red = (
+            "Red has more deaths than expected; grey has no data or no fit. A stripe is a fault"
+            " that the groups share."
+        )
+        curves = [Plot("curves", "The fitted curves", (self,))] * (not self.model.covariates)
+        return [*curves, Plot("residual_map", "Residuals of every group", (self,), caption=red)]
+
+    def script(self, name: str = "result") -> list[str]:
+        """Return the Python that makes it again from ``data``."""
+        return assignment(name, "glmort.graduate_each", "data", self.options)
+
+    def checksums(self) -> dict[str, str]:
+        """Return the SHA-256 of each file that it came from, and of the rows."""
+        return super().checksums() | data_checksum(self.experience.rows)
+
+    def to_dict(self, *, variance_ratio: float = 1.0) -> list[dict[str, Any]]:
+        """Return what ``--json`` prints: a list of each group's own, failed ones included."""
+        failures, records = self.failures, []
+        failed = {"law": self.model.law.name, "status": "failed", "params": None, "deviance": None}
+        for key, group in progress(self.groups.items(), desc="Testing"):
+            own = failed if key in failures else self[key].to_dict(variance_ratio=variance_ratio)
+            records.append({"group": plain(group), **own, "reason": failures.get(key)})
+        return records
 
     def __repr__(self) -> str:
-        return f"<{self._headline()}>"
-
-    def _repr_html_(self) -> str:
-        return Text(self._headline())._repr_html_() + self.to_frame().to_html(
-            max_rows=60, classes=["tex2jax_ignore", "mathjax_ignore"]
-        )
+        return f"<{self.headline}>"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmort._arguments import check_alpha
 from glmort._types import Array
+from glmort.graduation.model import Model
 from glmort.graduation.solution import Solution
 
 # Dense near both ends, where the bounds on other parameters turn sharply.
@@ -27,38 +28,57 @@ def _lengths(root: Array) -> Array:
     return np.sqrt(np.vecdot(root, root))
 
 
+def shaping(solution: Solution) -> list[int]:
+    """Return the positions of kappa and any power, if they are estimated."""
+    model = solution.model
+    return [i for i in model.free_links if model.parameters[i].name in ("kappa", "power")]
+
+
 def profiled_names(solution: Solution) -> list[str]:
     """Return the reported parameters whose intervals come from the deviance profile."""
     model = solution.model
-    names = [model.link.parameters[index].label for index in model.free_links]
-    if "b" in model.levels and len(solution.theta) - 1 in model.free_links:
-        names += ["d", "b", "p"] if "d" in model.levels else ["b"]
+    names = [model.parameters[index].label for index in model.free_links]
+    if model.levels and shaping(solution):
+        names += ["b"] if model.levels == ("b",) else [*model.levels, "p"]
     reported = model.names(solution.design.columns)
     return [name for name in reported if name in names and name not in model.held_names]
 
 
-def _along_kappa(solution: Solution, ends: Array, gap: float) -> Array:
-    """Return each parameter's extremes over the fits that stay under the cut.
+def fits_under_cut(solution: Solution, alpha: float) -> tuple[Array, Array, Array]:
+    """Return values, roots and the room left under the cut, for fits along each `shaping` profile.
 
-    b moves with log(kappa), so its likelihood is far from normal; at a given kappa it is not.
+    Whatever moves with log(kappa) has a likelihood far from normal; at a given kappa it has not.
     """
-    model, index = solution.model, len(solution.theta) - 1
-    # The last row is the estimate itself.
-    theta = solution.theta[None].repeat(len(_ALONG_INTERVAL) + 1, axis=0)
-    theta[:-1, index] = solution.slicer.spread(index, ends, _ALONG_INTERVAL)
-    fits = solution.slicer.fit(theta, np.arange(index + 1) == index, near=_NEAR)
-    params, root = model.reported(*model.completed(fits.values, fits.root, solution.design.columns))
-    room = solution.estimates.deviance[0] + gap - fits.deviance
-    room[-1] = gap
-    under = room > -1e-4 * gap
-    under[-1] = True
-    reach = np.sqrt(np.maximum(room[under, None], 0)) * _lengths(root[under])
-    reach[reach > _UNBOUNDED] = np.inf
-    bounds = np.array([(params[under] - reach).min(0), (params[under] + reach).max(0)]).T
-    if np.isinf(ends[1]):
-        names = np.array(model.names(solution.design.columns))
-        bounds[np.isin(names, ["d", "b"]), 0] = -np.inf
-    return bounds
+    model, gap, estimates = solution.model, solution.gap(alpha), solution.estimates
+    found = []
+    for index in shaping(solution) if np.isfinite(gap) else ():
+        # The last row is the estimate itself.
+        theta = solution.theta[None].repeat(len(_ALONG_INTERVAL) + 1, axis=0)
+        ends = solution.link_intervals(alpha)[index]
+        theta[:-1, index] = solution.slicer.spread(index, ends, _ALONG_INTERVAL)
+        fits = solution.slicer.fit(theta, np.arange(theta.shape[1]) == index, _NEAR)
+        room = estimates.deviance[0] + gap - fits.deviance
+        room[-1] = gap
+        under = room >= -1e-4 * gap
+        kept = model.completed(fits.values[under], fits.root[under], solution.design.columns)
+        found.append((*kept, np.maximum(room[under], 0)))
+    if not found:
+        return estimates.values, estimates.root, np.array([gap])
+    values, root, room = (np.concatenate(part) for part in zip(*found, strict=True))
+    return values, root, room
+
+
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")
+def _extremes(model: Model, params: Array, root: Array, room: Array) -> Array:
+    """Return each parameter's lowest and highest value, over fits with some room to move."""
+    reach = np.sqrt(room[:, None]) * _lengths(root)
+    if len(room) > 1:
+        reach[reach > _UNBOUNDED] = np.inf
+    low, high = params - reach, params + reach
+    if "beta" in model.levels:  # It is positive, so it moves by a factor.
+        beta = params[:, -2]
+        low[:, -2], high[:, -2] = beta * np.exp(np.outer([-1, 1], reach[:, -2] / beta))
+    return np.array([low.min(axis=0), high.max(axis=0)]).T
 
 
 def standard_errors(solution: Solution) -> Array:
@@ -76,21 +96,19 @@ def confidence_intervals(solution: Solution, alpha: float) -> pd.DataFrame:
     model, gap = solution.model, solution.gap(alpha)
     names = model.names(solution.design.columns)
     params, root = solution.reported
-    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        reach = np.sqrt(gap) * _lengths(root[0])[:, None] * [-1, 1]
-        bounds = params.T + reach
-        if "beta" in model.levels:
-            row = names.index("beta")
-            bounds[row] = params[0, row] * np.exp(reach[row] / params[0, row])
+    bounds = _extremes(model, params, root, np.array([gap]))
     profiled = profiled_names(solution)
     if profiled and np.isfinite(gap):
         ends = solution.link_intervals(alpha)
-        labels = {parameter.label: index for index, parameter in enumerate(model.link.parameters)}
+        labels = {parameter.label: index for index, parameter in enumerate(model.parameters)}
         if others := [names.index(name) for name in profiled if name not in labels]:
-            bounds[others] = _along_kappa(solution, ends[-1], gap)[others]
+            values, roots, room = fits_under_cut(solution, alpha)
+            bounds[others] = _extremes(model, *model.reported(values, roots), room)[others]
+            if "kappa" not in model.held_values and np.isinf(ends[model.position("kappa"), 1]):
+                bounds[[names.index(name) for name in ("d", "b") if name in profiled], 0] = -np.inf
         for name in labels.keys() & profiled:
             index = labels[name]
-            bounds[names.index(name)] = model.link.parameters[index]._shown_ends(ends[index])
+            bounds[names.index(name)] = model.parameters[index].shown_ends(ends[index])
     for name in model.held_names.intersection(names):
         bounds[names.index(name)] = params[0, names.index(name)]
     return pd.DataFrame(bounds, _labels(*names).view(), _labels("low", "high").view(), copy=False)

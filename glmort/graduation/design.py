@@ -1,5 +1,6 @@
 """Design matrices, at the fitted cells or at new ages and covariates."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -61,6 +62,38 @@ class KnotDesign:
         return matrix
 
 
+def _is_within(columns: Array, others: Array) -> Array:
+    left = columns - others @ np.linalg.lstsq(others, columns)[0]
+    sizes = np.linalg.norm(columns, axis=0)
+    return (np.linalg.norm(left, axis=0) < 1e-9 * sizes) & (sizes > 0)
+
+
+def _within_splines(matrix: Array, info: patsy.DesignInfo) -> dict[int, str]:
+    """Return the columns that a spline already holds, with its name.
+
+    A full basis sums to 1. So it holds the intercept, and times a factor it holds that factor.
+    """
+    terms, within = info.term_name_slices, dict[int, str]()
+    splines = {name: part for name, part in terms.items() if re.search(r"\b(bs|cr|cc|te)\(", name)}
+    places, earlier = np.arange(matrix.shape[1]), np.empty((len(matrix), 0))
+    plain = [
+        n
+        for name, part in terms.items()
+        if name not in splines and "offset(" not in name
+        for n in places[part]
+    ]
+    for name, part in splines.items():
+        basis = matrix[:, part]
+        if not np.isfinite(matrix).all():
+            break
+        if earlier.size and _is_within(basis.sum(axis=1, keepdims=True), earlier):
+            within[part.start] = "an earlier spline"
+        earlier = np.column_stack([earlier, basis])
+        for column in np.array(plain, dtype=int)[_is_within(matrix[:, plain], earlier)].tolist():
+            within.setdefault(column, name)
+    return within
+
+
 class FormulaDesign:
     """A formula whose levels, knots and centres are those of one table's cells.
 
@@ -69,12 +102,12 @@ class FormulaDesign:
 
     def __init__(self, formula: Formula, cells: pd.DataFrame, age: Array, reach: Array) -> None:
         self._formula, self._reach = formula, reach
-        self._fitted_ages = age.min(), age.max()
+        self._ages, self._fitted_ages = age, (age.min(), age.max())
         self._levels: dict[str, pd.Index] = {}
         self._integers: set[str] = set()
         for name in formula.covariates:
             values = pd.Categorical(cells[name]).remove_unused_categories().categories
-            if len(values) == 1:
+            if len(values) == 1 and name not in formula.only_in_offsets:
                 raise ModelError(
                     f"{label(name)} has only one value ({label(values[0])}) in the fitted cells, "
                     "so it has no effect to estimate. Take it out of the formula."
@@ -88,14 +121,18 @@ class FormulaDesign:
             check_size(formula, data)
             matrix = patsy.dmatrix(formula.text, data, patsy.EvalEnvironment([NAMESPACE]), "raise")
         self._info = matrix.design_info
-        self._first_column, self.notes = 0, tuple[str, ...]()
-        for term, part in self._info.term_name_slices.items():
-            # A full spline basis sums to 1, and so already holds the intercept.
-            whole = part.stop - part.start > 1 and np.allclose(matrix[:, part].sum(axis=1), 1)
-            if whole and self._info.term_names[0] == "Intercept":
-                self._first_column = 1
-                self.notes = (f"There is no separate intercept, because {term} contains one.",)
-        self.columns = tuple(self._info.column_names[self._first_column :])
+        within = _within_splines(np.asarray(matrix), self._info)
+        names = dict(enumerate(self._info.column_names))
+        self.notes = tuple(
+            f"There is no separate {names[column].replace('Intercept', 'intercept')}, because"
+            f" {term} contains one."
+            for column, term in within.items()
+        )
+        kept = [column for column in names if column not in within]
+        self._kept = sorted(kept, key=lambda column: names[column] in formula.offsets)
+        self.columns = tuple(names[column] for column in self._kept)
+        if lost := [name for name in formula.offsets if name not in self.columns]:
+            raise ModelError(f"{lost[0]} is not one number for each cell. Make it so.")
         if not self.columns:
             raise ModelError(f"The formula {formula.text!r} has no terms. Add at least age.")
 
@@ -136,11 +173,23 @@ class FormulaDesign:
                 data[name] = values
         return pd.DataFrame(data)
 
+    def _year_of(self, age: Array) -> Array:
+        """Return the fitted age of the year in which each exact age lies."""
+        middle = np.floor(age - self._reach[0]) + self._reach[0] + 0.5
+        if (outside := age[~np.isin(middle, self._ages)]).size:
+            raise ModelError(
+                f"C(age) gives rates for the fitted years of age only, not for {outside[0]:.4g}."
+                " Give a term, close the table, or use a smooth formula."
+            )
+        return middle
+
     def _evaluate(self, age: Array, covariates: Covariates) -> Array:
         data = self._data(age, covariates)
         with self._explained():
             (built,) = patsy.build_design_matrices([self._info], data, "raise")
-        matrix = np.asarray(built)[:, self._first_column :]
+        matrix = np.asarray(built)
+        if self._kept != list(range(matrix.shape[1])):
+            matrix = matrix[:, self._kept]
         if (bad := np.argwhere(~np.isfinite(matrix))).size:
             row, column = bad[0]
             raise ModelError(
@@ -151,6 +200,8 @@ class FormulaDesign:
 
     def matrix(self, age: Array, covariates: Covariates) -> Array:
         """Return a row for each exact age and its covariates."""
+        if self._formula.age_is_factor:
+            age = self._year_of(age)
         try:
             return self._evaluate(age, covariates)
         except ModelError:

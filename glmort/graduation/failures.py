@@ -1,22 +1,22 @@
 """Why a table has no fit, in words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from glmort._ages import age_label
 from glmort._text import assignments, counted, listed
-from glmort._types import Array
 from glmort.errors import DataError, FitError
-from glmort.glm.engine import Estimates, Outcome
+from glmort.glm.engine import Estimates
+from glmort.glm.existence import Outcome
 from glmort.graduation.model import Model
 
 
-def _aliased(matrix: Array, columns: Sequence[str], culprit: int) -> str:
+def _aliased(model: Model, terms: pd.DataFrame, culprit: int) -> str:
+    matrix, columns = terms.to_numpy(), terms.columns
     name, scaled = columns[culprit], matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)
     if not matrix[:, culprit].any():
-        return f"No fitted cell has the term {name}. Take it out of the formula, or merge levels."
+        advice = " ".join(model.warnings) or "Take it out of the formula, or merge levels."
+        return f"No fitted cell has the term {name}. {advice}"
     weights = np.linalg.lstsq(scaled[:, :culprit], scaled[:, culprit])[0]
     partners = listed(columns[index] for index in np.flatnonzero(np.abs(weights) > 1e-8).tolist())
     return (
@@ -60,10 +60,9 @@ def explain(
     row: int,
     model: Model,
     cells: pd.DataFrame,
-    matrix: Array,
-    columns: Sequence[str],
+    terms: pd.DataFrame,
 ) -> FitError:
-    """Return the error for one table of a batch; `matrix` and `columns` are the free terms."""
+    """Return the error for one table of a batch; `terms` are its design's free columns."""
     culprit, df_resid = int(estimates.culprit[row]), int(estimates.df_resid[row])
     match Outcome(estimates.outcome[row]):
         case Outcome.TOO_FEW_CELLS:
@@ -72,7 +71,7 @@ def explain(
                 f"({len(cells) - df_resid}). Widen the ages, fix a parameter or use a simpler law."
             )
         case Outcome.ALIASED:
-            message = _aliased(matrix, columns, culprit)
+            message = _aliased(model, terms, culprit)
         case Outcome.NO_DEATHS:
             message = (
                 "No finite estimate exists: there are no deaths in the "
@@ -87,8 +86,12 @@ def explain(
             )
         case _:
             message = (
-                f"No finite estimate exists: the {model.law.title} deviance keeps falling, or "
-                "stays level, as the curve tends to a step or a flat line. Use a simpler law, "
-                "fix a parameter (or free one), or pool more data."
+                (
+                    f"No finite estimate exists: the {model.law.title} deviance keeps falling, or "
+                    "stays level, as the curve tends to a step or a flat line. Use a simpler law, "
+                    "fix a parameter (or free one), or pool more data."
+                )
+                + " A negative Makeham term can take the hazard to 0, too."
+                * model.spec.negative_makeham
             )
     return FitError(message)

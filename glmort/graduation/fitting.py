@@ -11,7 +11,8 @@ import pandas as pd
 from glmort._types import Array
 from glmort.errors import FitError, GlmortError
 from glmort.experience.cells import Cells
-from glmort.glm.engine import Estimates, Outcome
+from glmort.glm.engine import Estimates
+from glmort.glm.existence import Outcome
 from glmort.graduation.bands import band_ages
 from glmort.graduation.design import Design
 from glmort.graduation.failures import explain, unusable
@@ -38,7 +39,10 @@ class Batch:
 class Fitter:
     """Fits every sound group, and collects the others' errors."""
 
-    def __init__(self, model: Model, cells: Cells, errors: dict[int, GlmortError]) -> None:
+    def __init__(
+        self, model: Model, cells: Cells, errors: dict[int, GlmortError], intervals: bool = True
+    ) -> None:
+        self._alpha = USUAL_ALPHA if intervals and model.intervals_with_fit else None
         self.model, self.cells, self.errors = model, cells, errors
         self._columns = {name: np.asarray(column) for name, column in cells.columns.items()}
         self._starts, self._exact_age = model.starts(cells.columns), model.middles(cells.columns)
@@ -83,7 +87,10 @@ class Fitter:
 
     def _has_design(self, group: int) -> bool:
         try:
-            self._designs[group] = self.model.design(self._frame(group))
+            span = self._span(group)
+            plain = {name: column[span] for name, column in self._columns.items()}
+            cells = self._frame(group) if self.model.formula else plain
+            self._designs[group] = self.model.design(cells)
             self._own_matrix(group)
         except GlmortError as error:
             self.errors[group] = error
@@ -112,10 +119,8 @@ class Fitter:
             else:
                 matrix = padded(self.model.line.matrix(exact_age, {}))
             shared = matrix[:1] if (matrix == matrix[0]).all() else matrix
-            tables = self.model.tables(deaths, exposure, shared, columns)
-            estimates = self.model.estimate(
-                tables, USUAL_ALPHA if self.model.intervals_with_fit else None
-            )
+            problem = self.model.problem(deaths, exposure, shared, columns)
+            estimates = self.model.estimate(problem, self._alpha)
             values, root = self.model.completed(estimates.values, estimates.root, columns)
             failed = estimates.outcome != Outcome.FITTED.value
             moving = [r for r in moving if not failed[r] and self._move_bands(groups[r], values[r])]
@@ -126,12 +131,10 @@ class Fitter:
                 "The ages at which the bands are fitted do not settle. Leave out the open group, "
                 "or use narrower bands or a simpler law."
             )
-        free = [name for name in columns if name not in self.model.held]
         for row in failed.nonzero()[0].tolist():
-            group, terms = int(groups[row]), tables.design[min(row, len(shared) - 1)]
-            self.errors[group] = explain(
-                estimates, row, self.model, self._frame(group), terms, free
-            )
+            group = int(groups[row])
+            terms = pd.DataFrame(matrix[row], columns=columns).drop(columns=list(self.model.held))
+            self.errors[group] = explain(estimates, row, self.model, self._frame(group), terms)
         deviance = (
             self.model.deviance(values, matrix, deaths, exposure)
             if self.model.method.loss

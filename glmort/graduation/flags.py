@@ -4,18 +4,18 @@ import numpy as np
 
 from glmort._types import Array
 from glmort.glm.engine import Estimates
+from glmort.graduation.kinds import LawModel
 from glmort.graduation.model import Model
-from glmort.graduation.other_models import LawModel, SmoothModel
 
 
 def _weak_in_law(model: Model, estimates: Estimates, row: int, matrix: Array) -> Array:
     """Mark what has no effect, could as well be 0, or trades off against the other parameters."""
-    links, values = len(model.link.parameters), estimates.values[row]
+    links, values = len(model.parameters), estimates.values[row]
     errors = np.sqrt(estimates.scale[row]) * np.linalg.norm(estimates.root[row, :links], axis=1)
-    hazard, _, slopes = model.link._derivatives(matrix[:, 0], *values[:links])
+    hazard, _, slopes = model.derivatives(values, matrix)
     # How far its standard error would move the log hazard, if no other parameter made up for it.
     shift = errors * np.array([np.sqrt(np.mean((slope / hazard) ** 2)) for slope in slopes])
-    lower, upper = np.array([[p.lower, p.upper] for p in model.link.parameters]).T
+    lower, upper = np.array([[p.lower, p.upper] for p in model.parameters]).T
     inert = (errors == 0) & (estimates.scale[row] > 0)
     return (
         inert
@@ -33,14 +33,14 @@ def flags(model: Model, estimates: Estimates, row: int, matrix: Array) -> dict[s
         weak = _weak_in_law(model, estimates, row, matrix)
     else:
         shown = [
-            p._shown(ends)
-            for p, ends in zip(model.link.parameters, estimates.intervals[row], strict=True)
+            p.shown(ends)
+            for p, ends in zip(model.parameters, estimates.intervals[row], strict=True)
         ]
-        weak = np.array(
-            [np.isinf(ends).any() and not isinstance(model, SmoothModel) for ends in shown]
-        )
+        idle = ~estimates.root[row, : len(shown)].any(axis=1)
+        weak = np.array([np.isinf(ends).any() for ends in shown], dtype=bool)
+        weak = (weak | idle) & (not model.smooths)
     return {
-        model.link.parameters[index].label: "bound" if bound[index] else "weak"
+        model.parameters[index].label: "bound" if bound[index] else "weak"
         for index in model.free_links
         if bound[index] or weak[index]
     }

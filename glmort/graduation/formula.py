@@ -38,7 +38,8 @@ class _OrthogonalPolynomial:
 
 
 _NUMPY = (
-    "abs clip cos exp floor log log10 log1p maximum minimum pi power sin sqrt square tanh where"
+    "abs ceil clip cos exp expm1 floor log log10 log1p log2 maximum minimum pi power round sign sin"
+    " sqrt square tanh where"
 )
 _MATHS = {name: getattr(np, name) for name in _NUMPY.split()}
 _PATSY = "C I Q bs cc cr te center scale standardize Treatment Poly Sum Helmert Diff"
@@ -47,7 +48,9 @@ NAMESPACE = {
     **{name: getattr(patsy.builtins, name) for name in _PATSY.split()},
     "np": SimpleNamespace(**_MATHS),
     "poly": patsy.stateful_transform(_OrthogonalPolynomial),
+    "offset": lambda values: np.asarray(values, dtype=float),
 }
+_FROM_R = {"ns": "cr(age, df=4)", "s": "cr(age, df=4)", "factor": "C(sex)", "as_factor": "C(sex)"}
 _PLAIN_SYNTAX = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.Name),
@@ -63,6 +66,54 @@ class Formula:
     covariates: tuple[str, ...]
     #: Columns raised to a power, which would overflow as integers.
     powered: frozenset[str]
+    #: The terms that have no coefficient, and the columns that appear nowhere else.
+    offsets: tuple[str, ...] = ()
+    only_in_offsets: frozenset[str] = frozenset()
+    #: Comparisons and remainders that act on the exact age.
+    tests_of_age: tuple[str, ...] = ()
+    #: Whether the age itself is a factor, so that each year of age has one hazard.
+    age_is_factor: bool = False
+
+    def doubts(self, shift: float) -> list[str]:
+        """Warn of tests on the age, if a row is fitted `shift` years from its label."""
+        if not (self.tests_of_age and shift):
+            return []
+        return [
+            f"In {listed(self.tests_of_age)}, age is the exact age, half a year from a row's label:"
+            f" the row labelled 65 has age {65 + shift:g}. To test the label, write"
+            f" {'floor' if shift > 0 else 'ceil'}(age) in place of age."
+        ]
+
+
+def _is_call(node: ast.AST, *names: str) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in names
+
+
+def _has_exact_age(node: ast.AST) -> bool:
+    if isinstance(node, ast.Name):
+        return node.id == "age"
+    rounded = _is_call(node, "floor", "ceil")
+    return not rounded and any(map(_has_exact_age, ast.iter_child_nodes(node)))
+
+
+def _is_test_of_age(node: ast.AST) -> bool:
+    remainder = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod)
+    return (remainder or isinstance(node, ast.Compare)) and _has_exact_age(node)
+
+
+def _offsets(text: str) -> dict[str, ast.expr]:
+    """Return the terms that are offsets, by name, and refuse one inside another term."""
+    found = {}
+    for term in patsy.ModelDesc.from_formula(text).rhs_termlist:
+        trees = [ast.parse(factor.code, mode="eval").body for factor in term.factors]
+        calls = [node for tree in trees for node in ast.walk(tree) if _is_call(node, "offset")]
+        if calls and not (len(trees) == 1 and calls == trees):
+            raise ModelError(
+                f"In {term.name()}, offset(...) is part of a term. Add it alone, as in"
+                ' "~ age + offset(log(standard))".'
+            )
+        found |= {term.name(): call for call in calls}
+    return found
 
 
 def columns_in(tree: ast.AST, known: list[str]) -> Iterator[str]:
@@ -73,12 +124,14 @@ def columns_in(tree: ast.AST, known: list[str]) -> Iterator[str]:
             raise ModelError("In a formula, ^ is not a power. Write I(age ** 2) or poly(age, 2).")
         from_numpy = isinstance(node, ast.Attribute) and ast.unparse(node) == f"np.{node.attr}"
         function = ast.unparse(node).removeprefix("np.") if from_numpy or node in called else None
+        if function in _FROM_R:
+            raise ModelError(f"A formula has no {function}(). Write it like {_FROM_R[function]}.")
         if function not in (None, *NAMESPACE) or not (
             from_numpy or isinstance(node, _PLAIN_SYNTAX)
         ):
             raise ModelError(
                 f"A formula cannot contain {ast.unparse(node)}. It may use columns, numbers, "
-                f"arithmetic and these functions: {listed(sorted(set(NAMESPACE) - {'np'}), 40)}."
+                f"arithmetic and these functions: {listed(sorted(set(NAMESPACE) - {'np'}), 50)}."
             )
         name = None
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q":
@@ -117,6 +170,7 @@ def read_formula(text: Any, covariates: list[str]) -> Formula:
         raise ModelError("The response is always the deaths. Start the formula with ~.")
     text = "~ " + (right if tilde else left).strip()
     try:
+        patsy.ModelDesc.from_formula(text)
         trees = [ast.parse(code, mode="eval") for code in _expressions(parse_formula(text))]
     except (patsy.PatsyError, SyntaxError, AssertionError) as error:
         problem = getattr(error, "message", None) or getattr(error, "msg", "")
@@ -128,4 +182,17 @@ def read_formula(text: Any, covariates: list[str]) -> Formula:
     used = dict.fromkeys(name for tree in trees for name in columns_in(tree, known))
     powers = [tree for tree in trees if any(sign in ast.unparse(tree) for sign in ("*", "power"))]
     powered = frozenset(name for tree in powers for name in columns_in(tree, known))
-    return Formula(text, tuple(name for name in used if name != "age"), powered)
+    offsets, nodes = _offsets(text), [node for tree in trees for node in ast.walk(tree)]
+    terms = [tree for tree in trees if not _is_call(tree.body, "offset")]
+    return Formula(
+        text,
+        tuple(name for name in used if name != "age"),
+        powered,
+        tuple(offsets),
+        frozenset(used).difference(*(columns_in(tree, known) for tree in terms)),
+        tuple(dict.fromkeys(ast.unparse(node) for node in nodes if _is_test_of_age(node))),
+        any(
+            _is_call(node, "C") and ast.unparse(node).startswith(("C(age)", "C(age,"))
+            for node in nodes
+        ),
+    )

@@ -10,8 +10,8 @@ from glmort._parallel import in_pieces
 from glmort.errors import DataError, GlmortError
 from glmort.experience.cells import Cells
 from glmort.graduation.fitting import Batch, Fitter
+from glmort.graduation.kinds import model_from
 from glmort.graduation.model import Model
-from glmort.graduation.other_models import make_model
 
 # Where each group has a design of its own to build, a piece takes longer.
 _MOST_DESIGNS = 100
@@ -23,7 +23,7 @@ def _fit_piece(
     errors: dict[int, GlmortError] = {n - first: DataError(why) for n, why in faults.items()}
     batches = [
         replace(batch, groups=batch.groups + first)
-        for batch in Fitter(make_model(**options), cells, errors).batches()
+        for batch in Fitter(model_from(options), cells, errors).batches()
     ]
     return batches, {number + first: str(error) for number, error in errors.items()}
 

@@ -1,27 +1,30 @@
-"""What is to be fitted: the checked options, and the map between their parameters and eta's."""
+"""A specification as checked against some data, and the map between its parameters and eta."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from glmort._ages import AGE_BASES
-from glmort._arguments import optional_ages
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience.cells import CellRule, Columns
-from glmort.glm.engine import Estimates, Tables, fit_tables
+from glmort.glm.engine import Estimates, fit_tables
 from glmort.glm.likelihoods import Binomial, Poisson
-from glmort.glm.link import MortalityLink
-from glmort.glm.links import AnchoredLink
-from glmort.graduation.catalogue import look_up
+from glmort.glm.link import Derivatives, MortalityLink
+from glmort.glm.links import AnchoredLink, with_negative_makeham
+from glmort.glm.parameter import Parameter
+from glmort.glm.predictor import Linear, Predictor
+from glmort.glm.problem import Problem, crude_rates
+from glmort.glm.slices import Slicer
+from glmort.graduation.catalogue import NamedLaw
 from glmort.graduation.design import Design, FormulaDesign, LineDesign
-from glmort.graduation.estimators import estimator
+from glmort.graduation.estimators import LIKELIHOODS, estimator
 from glmort.graduation.formula import read_formula
+from glmort.graduation.spec import Spec
 from glmort.laws.base import ORIGIN
 
 # Results set these columns beside the covariates.
@@ -30,74 +33,110 @@ _RESULT_COLUMNS |= {"exact_age", "hazard", "low", "high"}
 _FIRST_GUESS_AT_OPEN_WIDTH = 5.0
 
 
+class Conventions(NamedTuple):
+    """What a model needs to know of its data."""
+
+    covariates: list[str]
+    age_basis: str
+    #: "central" or "initial"; None for rates only.
+    exposure: str | None
+
+
 class Model:
-    """A law, a formula, a likelihood, the ages to fit, and the parameters held fixed."""
+    """A link on a linear predictor, as a `Spec` sets it on data. It is a fit's ``model``.
+
+    Attributes
+    ----------
+    spec : Spec
+    law : NamedLaw
+        With the law's ``name`` and ``title``.
+    link : MortalityLink
+    parameters : tuple of Parameter
+        Those with names and bounds, which can be profiled: the link's, or a whole law's.
+    method : Method
+        With its ``name``, and a ``loss`` unless it is the likelihood.
+    likelihood : Poisson or Binomial
+        How the deaths are distributed, whatever is minimised.
+    binomial, overdispersed, rates_only : bool
+    age_basis : str
+    """
 
     #: Whether profile intervals are found along with the fit.
     intervals_with_fit = True
-    #: Whether the law has one hazard for each whole year of age.
-    stepped = False
+    #: Whether the law has one hazard for each whole year of age, or is no formula at all.
+    stepped = smooths = False
+    #: Whether all tables have the same design.
+    one_design = True
     #: Cells fitted at once. Memory grows with it, and progress shows only between batches.
     batch_cells = 50_000
+    link: MortalityLink
+    parameters: tuple[Parameter, ...]
 
-    def __init__(
-        self,
-        law: Any,
-        *,
-        formula: str | None,
-        ages: Any,
-        likelihood: str,
-        fixed: Mapping[str, float] | None,
-        open_group: bool,
-        covariates: list[str],
-        age_basis: str,
-        method: str = "likelihood",
-        exposure: str | None = "central",
-    ) -> None:
-        self.law, self.link = look_up(law)
-        self.formula = None if formula is None else read_formula(formula, covariates)
+    def __init__(self, spec: Spec, data: Conventions, law: NamedLaw, form: Any) -> None:
+        self.spec, self.law, self.age_basis = spec, law, data.age_basis
+        self.formula = None if spec.formula is None else read_formula(spec.formula, data.covariates)
         self.covariates = list(self.formula.covariates if self.formula else ())
         if clash := _RESULT_COLUMNS.intersection(self.covariates):
             raise ModelError(f"Results have a column named {listed(clash)}. Rename the covariate.")
-        self.method, self.likelihood_name = estimator(method, likelihood)
-        self.rates_only = exposure is None
-        self.binomial = self.likelihood_name == "binomial" or (
-            self.method.on_q and exposure == "initial"
-        )
+        self.conventions = data._replace(covariates=self.covariates)
+        self.method, self.likelihood_name = estimator(spec.method, spec.likelihood)
+        self.rates_only, on_lives = data.exposure is None, data.exposure == "initial"
+        if spec.weights is not None and self.method.loss:
+            raise ModelError("Weights are for the likelihood. Leave out the method, or them.")
+        self.binomial = self.likelihood_name == "binomial" or (self.method.on_q and on_lives)
         self.overdispersed = self.likelihood_name == "quasipoisson"
-        #: How the deaths are distributed, whatever is minimised.
         self.likelihood = Binomial() if self.binomial else Poisson()
         kind = "initial" if self.binomial else "central"
-        self.rule = CellRule(optional_ages(ages), open_group, kind, self.covariates, self.binomial)
-        self.age_basis = age_basis
-        self.levels = () if self.formula else self.law.levels
+        rows = spec.ages, spec.open_group, kind, self.covariates, self.binomial, spec.weights
+        self.rule = CellRule(*rows)
+        self.levels = () if self.formula else law.levels
         self.line = LineDesign(ORIGIN if "b" in self.levels else 0.0)
-        if not isinstance(fixed, Mapping | pd.Series | None):
-            raise ModelError(f'fixed is {fixed!r}. Give names and values, as in {{"a": 1.0}}.')
-        fixed = {} if fixed is None else dict(fixed)
-        self.options = {
-            "law": self.link if isinstance(law, MortalityLink) else law,
-            "formula": formula,
-            "ages": self.rule.ages,
-            "likelihood": likelihood,
-            "fixed": fixed,
-            "open_group": open_group,
-            "covariates": self.covariates,
-            "age_basis": age_basis,
-            "method": method,
-            "exposure": exposure,
-        }
-        self._hold(fixed)
+        #: The terms of the formula whose coefficient is 1.
+        self.offsets = self.formula.offsets if self.formula else ()
+        self._take(form)
+        if spec.negative_makeham:
+            if (signed := with_negative_makeham(self.link)) is None:
+                raise ModelError(
+                    f"{law.title} has no bound on a Makeham term to lift. negative_makeham is for"
+                    " makeham, modified_perks and kannisto_makeham."
+                )
+            self._take(signed)
+        self._hold(dict(spec.fixed))
+
+    def _take(self, form: Any) -> None:
+        self.link, self.parameters = form, tuple(form.parameters)
+        self.one_design = self.formula is None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The specification and the conventions as plain data, for `kinds.model_from`."""
+        return self.spec.arguments() | self.conventions._asdict()
+
+    @property
+    def estimator(self) -> str:
+        """How it is fitted, in words."""
+        return self.method.title or f"{LIKELIHOODS[self.likelihood_name]} likelihood"
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons to doubt that the formula says what was meant."""
+        return self.formula.doubts(AGE_BASES[self.age_basis] + 0.5) if self.formula else []
+
+    def position(self, name: str) -> int | None:
+        """Return where a named parameter stands, given either of its names."""
+        return next((i for i, p in enumerate(self.parameters) if name in (p.name, p.label)), None)
 
     def _hold(self, fixed: dict[str, Any]) -> None:
-        """Share the fixed values between the link and the coefficients."""
-        in_link = {name: value for name, value in fixed.items() if self.link._parameter(name)}
-        self.link = self.link._with(**in_link)
-        rest = {name: value for name, value in fixed.items() if name not in in_link}
-        self.held_names = {
-            *rest,
-            *(p.label for p in self.link.parameters if p.name in self.link._values),
-        }
+        """Share the fixed values between the named parameters and the coefficients."""
+        self.held_values, rest = dict(self.link.held), {}
+        for name, value in fixed.items():
+            if (index := self.position(name)) is None:
+                rest[name] = value
+            elif (parameter := self.parameters[index]).name in self.held_values:
+                raise ModelError(f"{parameter.label} is given twice. Give it once.")
+            else:
+                self.held_values[parameter.name] = parameter.checked(name, value)
+        self.held_names = {*rest, *(p.label for p in self.parameters if p.name in self.held_values)}
         known = self.names(self.line.columns)
         for name, value in rest.items():
             if not self.formula and name not in known:
@@ -108,7 +147,7 @@ class Model:
             if not (isinstance(value, Real) and math.isfinite(value)) or (positive and value <= 0):
                 kind = "number above 0" if positive else "finite number"
                 raise ModelError(f"{name} = {value!r} is not allowed. Give a {kind}.")
-        self.anchored, self.held = False, rest
+        self.anchored, self.held = False, rest | dict.fromkeys(self.offsets, 1.0)
         if not self.levels:
             return
         self.held = {self.line.columns[1]: rest["p"]} if "p" in rest else {}
@@ -118,8 +157,10 @@ class Model:
             self.held["Intercept"] = -rest["d"]
         if "b" in rest:
             if "d" in rest:
-                self.link = self.link._with(kappa=math.exp(rest["d"] - rest["b"]))
-            kappa = self.link._values.get("kappa")
+                if "kappa" in self.held_values:
+                    raise ModelError("kappa follows from d and b. Fix two of the three.")
+                self.held_values["kappa"] = math.exp(rest["d"] - rest["b"])
+            kappa = self.held_values.get("kappa")
             if kappa == 0:
                 raise ModelError("b is infinite where the law is Gompertz. Leave b free.")
             self.anchored = kappa is None
@@ -128,16 +169,15 @@ class Model:
     @property
     def free_links(self) -> list[int]:
         """The positions of the link parameters that are estimated."""
-        return [i for i, p in enumerate(self.link.parameters) if p.name not in self.link._values]
+        return [i for i, p in enumerate(self.parameters) if p.name not in self.held_values]
 
-    @property
-    def one_design(self) -> bool:
-        """Whether all tables have the same design."""
-        return self.formula is None
-
-    def estimate(self, tables: Tables, alpha: float | None) -> Estimates:
+    def estimate(self, problem: Problem, alpha: float | None) -> Estimates:
         """Fit every table, with profile intervals if `alpha` is given."""
-        return fit_tables(tables, alpha)
+        return fit_tables(problem, alpha)
+
+    def slicer(self, problem: Problem, hazard: Array) -> Any:
+        """Return what refits one table at chosen values of the named parameters."""
+        return Slicer(problem, hazard)
 
     def starts(self, cells: Columns) -> Array:
         """Return the exact age at which each cell begins."""
@@ -148,7 +188,7 @@ class Model:
         width = np.asarray(cells["width"])
         return self.starts(cells) + np.where(np.isinf(width), _FIRST_GUESS_AT_OPEN_WIDTH, width) / 2
 
-    def design(self, cells: pd.DataFrame) -> Design:
+    def design(self, cells: Columns) -> Design:
         """Return the design for one table."""
         if self.formula is None:
             return self.line
@@ -160,39 +200,37 @@ class Model:
             raise ModelError(
                 f"There is no parameter {unknown[0]!r} to fix. Choose from: {listed(names)}."
             )
-        if clash := [name for name in design.columns if self.link._parameter(name)]:
+        if clash := [name for name in design.columns if self.position(name) is not None]:
             raise ModelError(
                 f"{clash[0]} names both a covariate and a link parameter. Rename the column."
             )
         return design
 
-    def tables(
-        self, deaths: Array, exposure: Array, matrix: Array, columns: Sequence[str]
-    ) -> Tables:
-        """Return the engine's input, with fixed coefficients moved into the offset."""
-        link = AnchoredLink(self.link) if self.anchored else self.link
+    def predictor(self, matrix: Array, columns: Sequence[str], used: Array) -> Predictor:
+        """Return the engine's predictor, with fixed coefficients moved into the offset."""
+        if not self.held:
+            return Linear.of(matrix)
         offset = matrix @ np.array([self.held.get(name, 0.0) for name in columns])
-        free = matrix[:, :, [name not in self.held for name in columns]] if self.held else matrix
-        if self.method.loss:  # The weights take the exposure's place.
-            rate, used = self.method.crude(deaths, exposure, self.binomial), exposure > 0
-            deaths, weights = np.zeros_like(rate), np.zeros_like(rate)
-            weights[used] = self.method.weights(rate[used], exposure[used])
-            deaths[used], exposure = weights[used] * rate[used], weights
-        return Tables(
-            deaths,
-            exposure,
-            free,
-            offset,
-            link,
-            self.method.loss or self.likelihood,
-            self.overdispersed,
-        )
+        return Linear.of(matrix[:, :, [name not in self.held for name in columns]], offset)
+
+    def problem(
+        self, deaths: Array, exposure: Array, matrix: Array, columns: Sequence[str]
+    ) -> Problem:
+        """Return the engine's input."""
+        rate, weight, used = crude_rates(deaths, exposure), exposure, exposure > 0
+        if self.method.loss:
+            rate[used] = self.method.crude(deaths[used], exposure[used], self.binomial)
+            weight = np.zeros(rate.shape)
+            weight[used] = self.method.weights(rate[used], exposure[used])
+        link = AnchoredLink(self.link) if self.anchored else self.link
+        predictor, loss = self.predictor(matrix, columns, used), self.method.loss or self.likelihood
+        return Problem(rate, weight, predictor, link, loss, self.overdispersed, self.held_values)
 
     def completed(self, values: Array, root: Array, columns: Sequence[str]) -> tuple[Array, Array]:
         """Put the fixed coefficients back among the engine's estimates."""
         if not self.held:
             return values, root
-        links = len(self.link.parameters)
+        links = len(self.parameters)
         free = np.array([True] * links + [name not in self.held for name in columns])
         known = [0.0] * links + [self.held.get(name, 0.0) for name in columns]
         full = np.tile(np.array(known, dtype=float), (len(values), 1))
@@ -206,19 +244,21 @@ class Model:
 
     def names(self, columns: Sequence[str]) -> list[str]:
         """Return the names of the reported parameters."""
-        labels = [] if "d" in self.levels else [p.label for p in self.link.parameters]
-        return [*labels, *self.levels, "p"] if self.levels else [*labels, *columns]
+        labels = [] if "d" in self.levels else [p.label for p in self.parameters]
+        terms = [name for name in columns if name not in self.offsets]
+        return [*labels, *self.levels, "p"] if self.levels else [*labels, *terms]
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def reported(self, values: Array, root: Array) -> tuple[Array, Array]:
         """Return the reported parameters of each table, and the root of their covariance."""
-        links = len(self.link.parameters)
-        params, rows = values.copy(), root.copy()
+        links = len(self.parameters)
+        shown = values.shape[1] - len(self.offsets)  # A design has its offsets last.
+        params, rows = values[:, :shown].copy(), root[:, :shown].copy()
 
         def times(factor: Array, index: int) -> Array:
             return np.where(root[:, index] == 0, 0, factor[:, None] * root[:, index])
 
-        for index, parameter in enumerate(self.link.parameters):
+        for index, parameter in enumerate(self.parameters):
             if parameter.reciprocal:
                 params[:, index] = 1 / values[:, index]
                 rows[:, index] = times(-(params[:, index] ** 2), index)
@@ -235,9 +275,9 @@ class Model:
 
     def on_bound(self, values: Array) -> Array:
         """Mark, for each table, the estimated link parameters that lie on a bound."""
-        marks = np.zeros((len(values), len(self.link.parameters)), dtype=bool)
+        marks = np.zeros((len(values), len(self.parameters)), dtype=bool)
         for index in self.free_links:
-            parameter = self.link.parameters[index]
+            parameter = self.parameters[index]
             marks[:, index] = (values[:, index] == parameter.lower) | (
                 values[:, index] == parameter.upper
             )
@@ -245,10 +285,16 @@ class Model:
 
     def hazard(self, values: Array, matrix: Array) -> Array:
         """Return the hazard at each row of a design matrix, for one table or a stack of them."""
-        links = len(self.link.parameters)
+        links = len(self.parameters)
         with np.errstate(over="ignore", divide="ignore"):
             eta = (matrix @ values[..., links:, None])[..., 0]
-            return self.link.hazard(eta, *values.T[:links, ..., None])
+            hazard = self.link.curve(eta, *values.T[: len(self.link.parameters), ..., None])
+        return np.where(hazard < 0, np.nan, hazard) if self.spec.negative_makeham else hazard
+
+    def derivatives(self, values: Array, matrix: Array) -> Derivatives:
+        """Return one table's hazard, and its slopes in eta and in the named parameters."""
+        eta = matrix @ values[len(self.parameters) :]
+        return self.link.derivatives(eta, *values[: len(self.link.parameters)])
 
     @np.errstate(all="ignore")
     def deviance(self, values: Array, matrix: Array, deaths: Array, exposure: Array) -> Array:

@@ -7,27 +7,73 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmort._ages import AGE_BASES
 from glmort._arguments import check_alpha
 from glmort._text import assignments, label, listed
 from glmort._types import Array
-from glmort.errors import ModelError
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.columns import standardise
+from glmort.experience.origin import Origin
+from glmort.graduation.bands import band_ages
 from glmort.graduation.catalogue import law_of_line
-from glmort.graduation.other_models import LawModel
+from glmort.graduation.kinds import LawModel
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
 from glmort.laws.base import ORIGIN, term_and_age
 from glmort.laws.quadrature import integrate
 
 
+def covariates_given(solution: Solution, at: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    """Join covariates given in the mapping `at` and as keywords."""
+    if at is not None and not isinstance(at, Mapping):
+        if "at" not in solution.model.covariates:
+            raise ModelError(
+                f"at is {at!r}. Give a value for each covariate, as {{'sex': 'male'}}."
+            )
+        at = {"at": at}
+    if twice := named.keys() & (at or {}).keys():
+        raise ModelError(f"{listed(twice)} is given both in at and by name. Give it once.")
+    return {**(at or {}), **named}
+
+
 def _check_covariates(solution: Solution, given: Mapping[str, Any]) -> None:
-    needed = solution.model.covariates
+    needed = solution.covariates
     if missing := [name for name in needed if name not in given]:
         example = ", ".join(f"{name}={solution.cells[name].tolist()[0]!r}" for name in needed)
         raise ModelError(
             f"The curve depends on {listed(missing)}. Give each, as in fit.at({example})."
         )
-    if extra := [name for name in given if name not in needed]:
+    if extra := [name for name in given if name not in solution.model.covariates]:
         raise ModelError(f"The fit does not depend on {listed(extra)}. Leave it out.")
+
+
+def _as_fitted(solution: Solution, name: str, values: Array) -> Array:
+    """Return a covariate's values, as numbers if it was fitted as one."""
+    if pd.isna(values).any():
+        raise ModelError(f"A value of {label(name)} is missing. Fill it in or leave it out.")
+    if values.dtype.kind not in "OU" or solution.columns[name].dtype.kind not in "iuf":
+        return values
+    try:
+        return pd.to_numeric(values.ravel().astype(object)).reshape(values.shape)
+    except (ValueError, TypeError):
+        raise ModelError(f"{label(name)} is a number in this fit. Give it as one.") from None
+
+
+def _from_cells(solution: Solution, points: dict[str, Array], names: list[str]) -> dict[str, Array]:
+    """Look up an offset's columns in the fitted cell that holds each point."""
+    keys, cells, age = solution.covariates, solution.cells, points["age"].ravel()
+    start = solution.model.starts(cells)
+    inside = (start <= age[:, None]) & (age[:, None] < start + cells["width"].to_numpy())
+    for key in keys:
+        inside &= cells[key].to_numpy() == points[key].reshape(-1, 1)
+    if not (found := inside.any(axis=1)).all():
+        raise ModelError(
+            f"The offset's {listed(names)} is known only in the fitted cells, and not at age"
+            f" {age[found.argmin()]:.4g}. Give a term, or give its value at each age to predict."
+        )
+    rows = inside.argmax(axis=1).reshape(points["age"].shape)
+    return {name: cells[name].to_numpy()[rows] for name in names}
 
 
 def _points(solution: Solution, age: Any, covariates: Mapping[str, Any]) -> dict[str, Array]:
@@ -39,11 +85,10 @@ def _points(solution: Solution, age: Any, covariates: Mapping[str, Any]) -> dict
         raise ModelError(
             "Give exact ages as numbers, and each covariate as one value or one for each age."
         ) from error
-    points = dict(zip(["age", *covariates], arrays, strict=True))
-    for name, values in points.items():
-        if pd.isna(values).any():
-            raise ModelError(f"A value of {label(name)} is missing. Fill it in or leave it out.")
-    return points
+    names = ["age", *covariates]
+    points = {n: _as_fitted(solution, n, each) for n, each in zip(names, arrays, strict=True)}
+    absent = [name for name in solution.model.covariates if name not in points]
+    return points | _from_cells(solution, points, absent) if absent else points
 
 
 def _matrix(solution: Solution, points: dict[str, Array]) -> Array:
@@ -74,35 +119,78 @@ def hazard_at(solution: Solution, age: ArrayLike, covariates: Mapping[str, Any])
     return hazard.reshape(points["age"].shape)[()]
 
 
-def band(solution: Solution, centre: Array, spread: Array, alpha: float) -> tuple[Array, Array]:
+def band(centre: Array, spread: Array, gap: float) -> tuple[Array, Array]:
     """Return pointwise limits, by the delta method on the logarithm."""
     with np.errstate(all="ignore"):
-        factor = np.exp(np.sqrt(solution.gap(alpha)) * np.linalg.norm(spread, axis=1) / centre)
+        factor = np.exp(np.sqrt(gap) * np.linalg.norm(spread, axis=1) / centre)
         return centre / factor, centre * factor
+
+
+def _rows_as_fitted(
+    solution: Solution, rows: pd.DataFrame, age_basis: str, covariates: Mapping[str, Any]
+) -> Array:
+    """Return the exact age at which each row of data is, or would be, fitted."""
+    start, width = rows["age"].to_numpy() + AGE_BASES[age_basis], rows["width"].to_numpy()
+    given = {name: np.broadcast_to(values, len(rows)) for name, values in covariates.items()}
+
+    def hazard(cells: Array, age: Array) -> Array:
+        at = {name: values[cells] for name, values in given.items()}
+        return solution.model.hazard(solution.values, matrix_at(solution, age, at))
+
+    return band_ages(hazard, start, width, solution.model.stepped)
+
+
+def _labelled_rows(solution: Solution, frame: pd.DataFrame) -> pd.DataFrame | None:
+    """Return a frame's ages and widths if it holds rows of data, or None if its ages are exact."""
+    if not {str(name).casefold() for name in frame} & {"deaths", "exposure", "rate", "width"}:
+        return None
+    given = frame[[name for name in ("age", "width") if name in frame]]
+    rows = pd.DataFrame(standardise(given.assign(deaths=0, exposure=0), Origin(), True))
+    if (rows["age"] % 1).any() and not (solution.cells["age"] % 1).any():
+        return None
+    if "width" not in frame and frame["age"].dtype.kind in "iuf":  # They may start bands.
+        rows["width"] = rows["age"].map(solution.cells.groupby("age")["width"].max()).fillna(1)
+    return rows
+
+
+def _of_rows(solution: Solution, data: Any, covariates: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Return the index, exact ages and covariates of an experience or a frame."""
+    if isinstance(data, pd.DataFrame) and "age" not in data:
+        try:
+            data = Experience(data, age_basis=solution.model.age_basis)
+        except DataError as error:
+            raise ModelError(
+                "The frame has no column named age. Add the exact ages to predict at."
+            ) from error
+    frame = data.rows if isinstance(data, Experience) else data
+    at = {name: frame[name] for name in solution.model.covariates if name in frame}
+    at |= covariates
+    if isinstance(data, Experience):
+        return range(len(frame)), _rows_as_fitted(solution, frame, data.age_basis, at), at
+    if "exact_age" in frame or (rows := _labelled_rows(solution, frame)) is None:
+        return frame.index, frame.get("exact_age", frame["age"]), at
+    return frame.index, _rows_as_fitted(solution, rows, solution.model.age_basis, at), at
 
 
 def predict(
     solution: Solution, where: Any, alpha: float, covariates: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """Return the hazard and its band at ages, at the rows of a frame, or at the fitted cells."""
+    """Return the hazard and its band at ages, at rows of data, or at the fitted cells."""
     check_alpha(alpha)
     index = None
     if where is None:
-        where = solution.cells.assign(age=solution.exact_age)
+        where = solution.cells.assign(exact_age=solution.exact_age)
         if covariates:
             where = where.drop(columns=list(covariates), errors="ignore")
             where = where.drop_duplicates(
-                ["age", *where.columns.intersection(solution.model.covariates)]
+                ["exact_age", *where.columns.intersection(solution.model.covariates)]
             )
-    if isinstance(where, pd.DataFrame):
-        if "age" not in where:
-            raise ModelError("The frame has no column named age. Add the exact ages to predict at.")
-        columns = {name: where[name] for name in solution.model.covariates if name in where}
-        index, covariates, where = where.index, {**columns, **covariates}, where["age"]
+    if isinstance(where, pd.DataFrame | Experience):
+        index, where, covariates = _of_rows(solution, where, covariates)
     points = _points(solution, where, covariates)
     matrix = _matrix(solution, points)
     hazard = _valid_hazard(solution, points, matrix)
-    low, high = band(solution, hazard, solution.spread(matrix), alpha)
+    low, high = band(hazard, solution.spread(matrix), solution.gap(alpha))
     columns = {name: values.ravel() for name, values in points.items()}
     return pd.DataFrame({**columns, "hazard": hazard, "low": low, "high": high}, index=index)
 
@@ -121,6 +209,10 @@ class FittedCurve:
         """Return the probability that a life of exact `age` lives `t` more years."""
         return np.exp(-integrate(self.hazard, *term_and_age(t, age)))
 
+    def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
+        """Return the probability that a life of exact `age` dies within `t` years."""
+        return -np.expm1(-integrate(self.hazard, *term_and_age(t, age)))
+
     def __repr__(self) -> str:
         at = f" at {assignments(self._covariates)}" if self._covariates else ""
         return f"<fitted {self._solution.model.law.title} curve{at}>"
@@ -132,9 +224,13 @@ def curve_at(solution: Solution, covariates: Mapping[str, Any]) -> Survival:
     if any(np.ndim(value) for value in covariates.values()):
         raise ModelError("A curve has one value of each covariate. For several, use predict().")
     if isinstance(solution.model, LawModel):
-        return solution.model.link.family.build(*solution.theta.tolist())
+        return solution.model.family.build(*solution.theta.tolist())
     # The fitted ages and a whole lifetime, so that a bend anywhere shows.
     ages = np.concatenate([[ORIGIN, ORIGIN + 50], solution.exact_age[:500], np.arange(0.25, 130)])
+    if standards := covariates.keys() - solution.covariates:
+        raise ModelError(f"The offset's {listed(standards)} changes with age. Leave it out.")
+    if solution.covariates != solution.model.covariates:
+        return FittedCurve(solution, covariates)
     hazard_at(solution, solution.exact_age[0], covariates)
     try:
         matrix = matrix_at(solution, ages, covariates)
@@ -144,5 +240,10 @@ def curve_at(solution: Solution, covariates: Mapping[str, Any]) -> Survival:
     p = float(eta[1] - eta[0]) / 50
     law = None
     if np.allclose(eta, eta[0] + p * (ages - ORIGIN), rtol=0, atol=1e-9):
-        law = law_of_line(solution.model.link, solution.theta, float(eta[0]), p)
+        law = law_of_line(
+            solution.model.link,
+            solution.theta[: len(solution.model.link.parameters)],
+            float(eta[0]),
+            p,
+        )
     return law or FittedCurve(solution, covariates)

@@ -1,15 +1,17 @@
 """Fits to deaths simulated from a fit. Each function here is one piece of a bootstrap."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmort._types import Array
 from glmort.errors import GlmortError
-from glmort.glm.engine import Estimates, Tables
+from glmort.glm.engine import Estimates
+from glmort.glm.problem import Problem, crude_rates
+from glmort.graduation.kinds import model_from
 from glmort.graduation.model import Model
-from glmort.graduation.other_models import make_model
 from glmort.graduation.prediction import curve_at
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
@@ -33,9 +35,8 @@ def experiment_of(solution: Solution) -> Experiment:
     model, estimates, (deaths, exposure) = solution.model, solution.estimates, solution.counts
     if model.method.loss:
         # A sum of squares does not say how the counts vary; a likelihood fit to them does.
-        counted = solution.table._replace(
-            deaths=deaths[None], exposure=exposure[None], likelihood=model.likelihood
-        )
+        rate, weight = crude_rates(deaths, exposure)[None], exposure[None]
+        counted = replace(solution.problem, rate=rate, weight=weight, likelihood=model.likelihood)
         estimates = model.estimate(counted, None)
     df = float(estimates.df_resid[0]) if model.overdispersed else np.inf
     design = solution.matrix, solution.design.columns
@@ -56,14 +57,14 @@ def _deaths(model: Model, experiment: Experiment, count: int, seed: Any) -> Arra
     return exposure * (random.binomial(lots, mean) / lots)
 
 
-def _tables(model: Model, experiment: Experiment, count: int, seed: Any) -> Tables:
+def _problem(model: Model, experiment: Experiment, count: int, seed: Any) -> Problem:
     deaths = _deaths(model, experiment, count, seed)
     exposure = np.broadcast_to(experiment.exposure, deaths.shape)
     if model.method.loss:  # A table with a cell that the loss cannot use is emptied, and so fails.
         faults = model.method.faults(model.method.crude(deaths, exposure, model.binomial))
         usable = ~np.any(list(faults.values()), axis=(0, 2))[:, None]
         deaths, exposure = deaths * usable, exposure * usable
-    return model.tables(deaths, exposure, experiment.matrix[None], experiment.columns)
+    return model.problem(deaths, exposure, experiment.matrix[None], experiment.columns)
 
 
 def _values(model: Model, estimates: Estimates, experiment: Experiment) -> Array:
@@ -72,22 +73,28 @@ def _values(model: Model, estimates: Estimates, experiment: Experiment) -> Array
 
 def refitted(experiment: Experiment, count: int, seed: Any) -> Array:
     """Return the link's parameters and the coefficients of each replicate; NaN if it fails."""
-    model = make_model(**experiment.options)
-    return _values(model, model.estimate(_tables(model, experiment, count, seed), None), experiment)
+    model = model_from(experiment.options)
+    return _values(
+        model, model.estimate(_problem(model, experiment, count, seed), None), experiment
+    )
 
 
-def under_simpler_law(solution: Solution, experiment: Experiment, index: int) -> Experiment:
-    """Return the experiment in which link parameter `index` is truly on its lower bound."""
-    estimates = solution.model.estimate(solution.table.at_lower_bound(index), None)
+def under_simpler_law(
+    solution: Solution, experiment: Experiment, held: tuple[str, float]
+) -> Experiment:
+    """Return the experiment in which a named parameter truly has the `held` value."""
+    estimates = solution.model.estimate(solution.problem.holding(*held), None)
     values = _values(solution.model, estimates, experiment)[0]
     return experiment._replace(hazard=solution.model.hazard(values, solution.matrix))
 
 
-def likelihood_ratios(experiment: Experiment, index: int, count: int, seed: Any) -> Array:
+def likelihood_ratios(
+    experiment: Experiment, held: tuple[str, float], count: int, seed: Any
+) -> Array:
     """Return each replicate's likelihood-ratio statistic against the simpler law."""
-    model = make_model(**experiment.options)
-    tables = _tables(model, experiment, count, seed)
-    full, simpler = (model.estimate(each, None) for each in (tables, tables.at_lower_bound(index)))
+    model = model_from(experiment.options)
+    problem = _problem(model, experiment, count, seed)
+    full, simpler = (model.estimate(each, None) for each in (problem, problem.holding(*held)))
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.maximum(simpler.deviance - full.deviance, 0) / full.scale
 

@@ -1,35 +1,36 @@
 """The result of one graduation."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
-from glmort._text import Text
+from glmort._types import Array
 from glmort.diagnostics import GraduationTests
-from glmort.errors import ModelError
-from glmort.experience.origin import Origin
-from glmort.graduation import confidence, prediction, summary
+from glmort.experience import Experience
+from glmort.graduation import confidence
 from glmort.graduation.bootstrap import Bootstrap
 from glmort.graduation.cell_table import cell_table, tests_of
+from glmort.graduation.descriptions import Described
 from glmort.graduation.flags import flags
-from glmort.graduation.implied_frailty import implied_frailty
 from glmort.graduation.profile import Profile
 from glmort.graduation.solution import Solution
 from glmort.graduation.statsmodels_fit import fit_in_statsmodels
-from glmort.graduation.uncertainty import Valuations, with_interval
-from glmort.laws import Survival
-from glmort.results import Fit
 
 
-class Graduation(Valuations, Fit):
+class Graduation(Described):
     """A law fitted to an experience. `glmort.graduate` makes one.
 
     Attributes
     ----------
+    spec : Spec
+        What was fitted, which `glmort.graduate` takes to fit the same to other data.
+    model : Model
+        That specification as it was set on these data.
     status : str
         "converged", or "boundary" if a link parameter lies on its bound.
     deviance : float
@@ -58,7 +59,7 @@ class Graduation(Valuations, Fit):
     def __init__(self, solution: Solution) -> None:
         self._solution = solution
         estimates = solution.estimates
-        self.status = "boundary" if solution.model.on_bound(estimates.values).any() else "converged"
+        self.model, self.spec, self.status = solution.model, solution.model.spec, solution.status
         self.deviance = solution.deviance
         self.loss = float(estimates.deviance[0])
         self.scale = float(estimates.scale[0])
@@ -104,25 +105,41 @@ class Graduation(Valuations, Fit):
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return estimate, std_error, low and high, a row a parameter."""
-        frame = pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1)
-        return frame.rename_axis("parameter")
+        return self.estimates(alpha)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """For a coefficient, the p-value of Wald's test of 0.
+
+        For a link parameter, that of the test against its one simpler law, as in `profile`. NaN
+        for any that is fixed or has no such test.
+        """
+        ratio = (self.params / self.bse.where(self.bse > 0)).abs()
+        df = self.df_resid if self.model.overdispersed else np.inf
+        chances = pd.Series(2 * special.stdtr(df, -ratio), ratio.index, name="p_value")
+        named = [each.label for each in self.model.parameters] + list(self.model.levels)
+        tests = self.profile().tests["p_value"] if self.model.free_links else pd.Series()
+        return chances.mask(chances.index.isin(named), tests.reindex(chances.index).astype(float))
 
     @property
     def llf(self) -> float:
         """The log-likelihood of the counts, with its constants."""
-        solution, likelihood = self._solution, self._solution.model.likelihood
-        deaths, exposure = solution.counts
-        mean = likelihood.moments(solution.hazard)[0]
-        return (
-            np.nan
-            if solution.model.rates_only
-            else float(likelihood.loglike(deaths, exposure, mean).sum())
-        )
+        return self._solution.llf
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the link's estimated parameters."""
         return 2 * self._solution.parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the cells as the observations."""
+        return np.log(len(self._solution.exact_age)) * self._solution.parameters - 2 * self.llf
+
+    @property
+    def coefficients(self) -> tuple[Array, Array]:
+        """The model's named parameters, then eta's coefficients; and their covariance's root."""
+        return self._solution.values.copy(), np.sqrt(self.scale) * self._solution.estimates.root[0]
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -134,49 +151,6 @@ class Graduation(Valuations, Fit):
         For rates only, there is a column rate, and residuals are the loss's own, standardised.
         """
         return cell_table(self._solution)
-
-    def hazard(self, age: ArrayLike, **covariates: Any) -> Any:
-        """Return the force of mortality at exact `age`, given any covariates of the formula."""
-        return prediction.hazard_at(self._solution, age, covariates)
-
-    def survival(self, t: ArrayLike, age: ArrayLike = 0, **covariates: Any) -> Any:
-        """Return the probability that a life of exact `age` lives `t` more years."""
-        return self.at(**covariates).survival(t, age)
-
-    def at(self, /, **covariates: Any) -> Survival:
-        """Return the curve at one value of each covariate: a named law, where it is one."""
-        return prediction.curve_at(self._solution, covariates)
-
-    @property
-    def law(self) -> Survival:
-        """The fitted curve; on a boundary, the simpler law. With covariates, use `at`."""
-        return self.at()
-
-    def predict(
-        self,
-        ages: ArrayLike | pd.DataFrame | None = None,
-        *,
-        alpha: float = 0.05,
-        **covariates: Any,
-    ) -> pd.DataFrame:
-        """Return the hazard with a pointwise confidence band.
-
-        Parameters
-        ----------
-        ages : array_like or DataFrame, optional
-            Exact ages, or a frame with a column ``age`` of exact ages and columns of
-            covariates. The fitted cells by default.
-        alpha : float
-            The band has level ``1 - alpha``. It includes the link parameters' uncertainty.
-        **covariates
-            One value, or one for each age.
-
-        Returns
-        -------
-        DataFrame
-            Columns age, the covariates, hazard, low and high.
-        """
-        return prediction.predict(self._solution, ages, alpha, covariates)
 
     def profile(
         self, parameter: str | None = None, values: ArrayLike | None = None, *, alpha: float = 0.05
@@ -223,27 +197,6 @@ class Graduation(Valuations, Fit):
         """
         return tests_of(self._solution, variance_ratio, cumulative_ages, alpha)
 
-    def interval_for(
-        self, figure: Callable[[Survival], float], /, *, alpha: float = 0.05, **covariates: Any
-    ) -> pd.Series:
-        """Carry the parameters' uncertainty through to any figure that the curve gives.
-
-        Parameters
-        ----------
-        figure : callable
-            Takes a `Survival` and returns a number.
-        alpha : float
-            The interval has level ``1 - alpha``. It is by the delta method, on the logarithm.
-        **covariates
-            One value of each in the formula.
-
-        Returns
-        -------
-        Series
-            estimate, std_error, low and high.
-        """
-        return with_interval(self._solution, figure, alpha, covariates)
-
     def bootstrap(
         self, replicates: int = 999, *, seed: int | None = None, n_jobs: int | None = None
     ) -> Bootstrap:
@@ -271,46 +224,33 @@ class Graduation(Valuations, Fit):
         return self._solution.cells.copy()
 
     @property
-    def covariates(self) -> list[str]:
-        """The columns, other than age, on which the curve depends."""
-        return list(self._solution.model.covariates)
+    def experience(self) -> Experience:
+        """The `cells`, with their conventions, to be fitted again."""
+        cells, model = self.cells, self.model
+        if model.rates_only:
+            cells = cells.drop(columns="exposure").rename(columns={"deaths": "rate"})
+        conventions = {"exposure": model.rule.exposure, "age_basis": model.age_basis}
+        return Experience(cells, **conventions, _origin=replace(self.source, row_noun=None))
 
     @property
-    def source(self) -> Origin:
-        """Where its data came from, with their files' checksums."""
-        return self._solution.origin
+    def covariates(self) -> list[str]:
+        """The columns, other than age, that pick a curve."""
+        return list(self._solution.covariates)
+
+    @property
+    def series(self) -> Array:
+        """For each cell, the number of its combination of `covariates`."""
+        return self._solution.series.copy()
+
+    @property
+    def main_series(self) -> dict[str, Any]:
+        """The `covariates` of the series with the most deaths."""
+        return self._solution.main_series
 
     @property
     def flags(self) -> dict[str, str]:
         """Each parameter that lies on a "bound", or is "weak": barely determined by the data."""
         return flags(self._solution.model, self._solution.estimates, 0, self._solution.matrix)
-
-    def implied_frailty(self, /, **covariates: Any) -> pd.Series:
-        """Return the frailty model behind the curve, for a mean frailty of 1 at birth.
-
-        Returns
-        -------
-        Series
-            beta (an individual's hazard at birth), delta (the frailty's shape, infinite
-            for none), coefficient_of_variation (at birth) and inflection_age.
-        """
-        figures = implied_frailty(self.at(**covariates))
-        if figures is None:
-            raise ModelError(
-                "No frailty model gives this curve. That needs a Gompertz or Perks family law "
-                "whose linear predictor rises in a straight line with age."
-            )
-        return pd.Series(figures)
-
-    @property
-    def equation(self) -> str:
-        """The fitted hazard as text, in exact age."""
-        return Text(summary.equation(self._solution))
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Every row left out, value converted and bound reached."""
-        return summary.notes(self._solution)
 
     @cached_property
     def glm(self) -> Any:
@@ -321,10 +261,6 @@ class Graduation(Valuations, Fit):
         """
         return fit_in_statsmodels(self._solution)
 
-    def summary(self, *, variance_ratio: float = 1.0) -> str:
-        """Return the data, equation, parameters, frailty, tests and notes as text."""
-        return summary.as_text(self, self.tests(variance_ratio=variance_ratio))
-
     def __repr__(self) -> str:
         params = ", ".join(f"{name} = {value:.5g}" for name, value in self.params.items())
         title = self._solution.model.law.title
@@ -334,6 +270,3 @@ class Graduation(Valuations, Fit):
             else f"deviance {self.deviance:.3f}"
         )
         return f"<Graduation: {title}, {params}; {fit}, {self.status}>"
-
-    def _repr_html_(self) -> str:
-        return Text(self.summary())._repr_html_()

@@ -13,13 +13,12 @@ from glmort.experience import Experience
 from glmort.experience.cells import Cells
 from glmort.experience.experience import check_format
 from glmort.experience.origin import Origin
-from glmort.glm.engine import Estimates, Tables, critical_value
-from glmort.glm.slices import Slicer
-from glmort.glm.smoothing import Smoother
+from glmort.glm.engine import Estimates, critical_value
+from glmort.glm.problem import Problem
 from glmort.graduation.design import Design
 from glmort.graduation.fitting import USUAL_ALPHA, Batch
+from glmort.graduation.kinds import model_from
 from glmort.graduation.model import Model
-from glmort.graduation.other_models import SmoothModel, make_model
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Solution:
     ) -> Self:
         """Take one table out of a batch; `experience` and `cells` are that table's alone."""
         estimates = Estimates(*(part[row : row + 1].copy() for part in batch.estimates))
-        origin = replace(experience.source, notes=(*experience.notes, *cells.notes))
+        origin = experience.source.noting(cells.notes)
         exact_age = batch.exact_age[row, : cells.edges[-1]].copy()
         return cls(model, cells.columns, exact_age, estimates, origin, cells.row_counts)
 
@@ -60,7 +59,7 @@ class Solution:
         """Rebuild from `state`, without fitting again."""
         check_format(state)
         return cls(
-            make_model(**state["options"]),
+            model_from(state["options"]),
             dict(state["cells"].items()),
             state["exact_age"],
             Estimates(**state["estimates"]),
@@ -97,7 +96,7 @@ class Solution:
     @property
     def theta(self) -> Array:
         """The link's parameters."""
-        return self.values[: len(self.model.link.parameters)]
+        return self.values[: len(self.model.parameters)]
 
     @property
     def parameters(self) -> float:
@@ -114,7 +113,11 @@ class Solution:
     @cached_property
     def design(self) -> Design:
         """The design, with the levels and knots of these cells."""
-        return self.model.line if self.model.one_design else self.model.design(self.cells)
+        return (
+            self.model.line
+            if self.model.one_design
+            else self.model.design(self.columns if self.model.smooths else self.cells)
+        )
 
     @cached_property
     def matrix(self) -> Array:
@@ -128,31 +131,54 @@ class Solution:
         return self.model.hazard(self.values, self.matrix)
 
     @cached_property
-    def table(self) -> Tables:
+    def problem(self) -> Problem:
         """The engine's input."""
         deaths, exposure = (count[None] for count in self.counts)
-        return self.model.tables(deaths, exposure, self.matrix[None], self.design.columns)
+        return self.model.problem(deaths, exposure, self.matrix[None], self.design.columns)
 
     @cached_property
-    def slicer(self) -> Slicer | Smoother:
-        """Refits at chosen link parameters."""
-        if isinstance(self.model, SmoothModel):
-            return Smoother(self.table)
-        return Slicer(self.table, self.hazard)
+    def slicer(self) -> Any:
+        """Refits at chosen values of the named parameters."""
+        return self.model.slicer(self.problem, self.hazard)
+
+    @cached_property
+    def covariates(self) -> list[str]:
+        """The columns that pick a curve: all but an offset's that have one value at each age."""
+        names, formula = self.model.covariates, self.model.formula
+        rest = [name for name in names if not (formula and name in formula.only_in_offsets)]
+        return names if rest == names or self.cells.duplicated([*rest, "age"]).any() else rest
 
     @cached_property
     def series(self) -> Array:
-        """A number for each cell's combination of covariates."""
-        if not self.model.covariates:
-            return np.zeros(len(self.cells), dtype=int)
-        grouped = self.cells.groupby(self.model.covariates, sort=False, observed=True)
-        return grouped.ngroup().to_numpy()
+        """A number for each cell's combination of `covariates`."""
+        if not self.covariates:
+            return np.zeros(len(self.exact_age), dtype=int)
+        return self.cells.groupby(self.covariates, sort=False, observed=True).ngroup().to_numpy()
+
+    @property
+    def main_series(self) -> dict[str, Any]:
+        """The covariates of the series with the most deaths."""
+        row = int((self.series == np.bincount(self.series, self.counts[0]).argmax()).argmax())
+        return {name: self.cells[name].iloc[row] for name in self.covariates}
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the counts, with its constants."""
+        if self.model.rates_only:
+            return np.nan
+        mean = self.model.likelihood.moments(self.hazard)[0]
+        return float(self.model.likelihood.loglike(*self.counts, mean).sum())
+
+    @property
+    def status(self) -> str:
+        """Whether a named parameter lies on its bound."""
+        return "boundary" if self.model.on_bound(self.estimates.values).any() else "converged"
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def spread(self, matrix: Array, directions: Any = slice(None)) -> Array:
         """Return rows whose products give the hazard's unscaled covariance at each design row."""
         links, root = len(self.theta), self.estimates.root[0][:, directions]
-        _, slope, slopes = self.model.link._derivatives(matrix @ self.values[links:], *self.theta)
+        _, slope, slopes = self.model.derivatives(self.values, matrix)
         rows = slope[:, None] * (matrix @ root[links:])
         for link_slope, link_root in zip(slopes, root, strict=False):
             rows += np.multiply.outer(link_slope, link_root)
@@ -166,9 +192,10 @@ class Solution:
     def link_intervals(self, alpha: float) -> Array:
         """Return each link parameter's profile interval, on the link's own scale."""
         if alpha not in self._intervals:
-            self._intervals[alpha] = self.model.estimate(self.table, alpha).intervals[0]
+            self._intervals[alpha] = self.model.estimate(self.problem, alpha).intervals[0]
         return self._intervals[alpha]
 
     @cached_property
     def _intervals(self) -> dict[float, Array]:
-        return {USUAL_ALPHA: self.estimates.intervals[0]} if self.model.intervals_with_fit else {}
+        known = self.estimates.intervals[0]
+        return {} if np.isnan(known).all() and known.size else {USUAL_ALPHA: known}

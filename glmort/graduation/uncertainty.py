@@ -1,5 +1,6 @@
 """Carrying a fit's uncertainty through to a figure that its curve gives, such as an annuity."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from glmort import tables
 from glmort._arguments import check_alpha
+from glmort._text import listed
 from glmort.errors import ModelError
-from glmort.graduation.prediction import FittedCurve, curve_at, matrix_at
+from glmort.graduation.prediction import FittedCurve, covariates_given, curve_at, matrix_at
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
 
@@ -22,12 +24,27 @@ class Valuations:
     """The usual figures, for any result that can put an interval on a figure of its curve."""
 
     interval_for: Callable[..., pd.Series]
+    _solution: Solution
 
     def _by_age(
-        self, value: Callable[..., Any], age: ArrayLike, alpha: float, at: dict[str, Any] | None
+        self,
+        value: Callable[..., Any],
+        age: ArrayLike,
+        alpha: float,
+        at: Any,
+        given: dict[str, Any],
     ) -> Any:
+        """Value at each age, telling the covariates among the keywords from the terms."""
+        own = inspect.signature(value).parameters
+        named = {name: given.pop(name) for name in list(given) if name not in own}
+        at = covariates_given(self._solution, at, named)
+        if unknown := named.keys() - self._solution.model.covariates:
+            choices = listed([*list(own)[2:], *self._solution.covariates])
+            raise ModelError(
+                f"There is no term or covariate {listed(unknown)}. Choose from: {choices}."
+            )
         rows = [
-            self.interval_for(partial(value, age=each), alpha=alpha, **at or {})
+            self.interval_for(partial(value, age=each, **given), alpha=alpha, at=at)
             for each in np.ravel(age).tolist()
         ]
         return pd.DataFrame(rows, pd.Index(np.ravel(age), name="age")) if np.ndim(age) else rows[0]
@@ -41,20 +58,20 @@ class Valuations:
         at: dict[str, Any] | None = None,
         **terms: Any,
     ) -> Any:
-        """Return `glmort.annuity` with its interval; `at` gives any covariates.
+        """Return `glmort.annuity` with its interval. Covariates go by name, or in `at`.
 
         Returns
         -------
         Series or DataFrame
             As from `interval_for`; for several ages, a row for each.
         """
-        return self._by_age(partial(tables.annuity, interest=interest, **terms), age, alpha, at)
+        return self._by_age(tables.annuity, age, alpha, at, terms | {"interest": interest})
 
     def expectation(
         self, age: ArrayLike, *, alpha: float = 0.05, at: dict[str, Any] | None = None, **terms: Any
     ) -> Any:
         """Return `glmort.tables.expectation` with its interval, as `annuity` does."""
-        return self._by_age(partial(tables.expectation, **terms), age, alpha, at)
+        return self._by_age(tables.expectation, age, alpha, at, terms)
 
 
 def estimate_of(

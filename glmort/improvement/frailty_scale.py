@@ -59,7 +59,7 @@ class FrailtyScale(Scale):
             raise ModelError(f"kappa is {kappa!r}. Give a number, as 0.02 for 2% a year.")
         self.cohort, self.kappa, self.source = cohort, float(kappa), cohort.source
         self.name = f"the frailty scale, kappa = {number(kappa)}"
-        self.span = cohort.origin, cohort._oldest
+        self.span = cohort.origin, cohort.oldest
 
     def improvement(self, age: ArrayLike) -> Any:
         """Return the yearly improvement in the hazard over the year of age from `age`."""
@@ -107,7 +107,7 @@ class FrailtyScale(Scale):
         table = [["age", *map(str, shown.index)], ["percent", *(f"{100 * r:.2f}" for r in shown)]]
         return paragraphs(
             [
-                ["Frailty scale", *wrapped([lead, *self.cohort._description(), *self._notes()])],
+                ["Frailty scale", *wrapped([lead, *self.cohort.description(), *self._notes()])],
                 columns(table, "<" + ">" * len(shown)),
                 [CAVEAT],
             ]
@@ -191,7 +191,7 @@ def fit_frailty_scale(
     """
     check_cohort(cohort)
     frame = _observations(observed)
-    first, last = cohort.origin, cohort._oldest
+    first, last = cohort.origin, cohort.oldest
     inside = frame["age"].between(*optional_ages(ages) or (-np.inf, np.inf))
     covered = frame["exact_age"].between(first, last + 1)
     if (inside & ~covered).any():

@@ -41,13 +41,13 @@ def _labelled(
 
 def _fitted_rates(fit: Any) -> pd.DataFrame:
     """Return the cells with the hazard at which each was fitted, and q from its exact age."""
-    model, cells = fit._solution.model, fit.fitted
-    width, q = fit._solution.cells["width"].to_numpy(), np.ones(len(cells))
-    for series in np.unique(fit._solution.series):
-        rows = np.flatnonzero((fit._solution.series == series) & np.isfinite(width))
-        at = {name: cells[name].iloc[rows[0]] for name in model.covariates} if rows.size else None
+    model, cells = fit.model, fit.fitted
+    width, q, numbers = fit.cells["width"].to_numpy(), np.ones(len(cells)), fit.series
+    for series in np.unique(numbers):
+        rows = np.flatnonzero((numbers == series) & np.isfinite(width))
+        at = {name: cells[name].iloc[rows[0]] for name in fit.covariates} if rows.size else None
         if at is not None:
-            q[rows] = 1 - fit.at(**at).survival(width[rows], cells["age"].to_numpy()[rows])
+            q[rows] = 1 - fit.at(at).survival(width[rows], cells["age"].to_numpy()[rows])
     given = ["rate"] if model.rates_only else ["deaths", "exposure", "expected"]
     frame = cells[[*model.covariates, "age", *given, "exact_age", "hazard"]]
     return frame.assign(qx=q, width=width)
@@ -58,19 +58,19 @@ def _from_fits(result: Any) -> tuple[pd.DataFrame, Any, tuple[str, ...]]:
     from glmort.graduation import Graduation, Graduations
 
     if isinstance(result, Graduation):
-        return _fitted_rates(result), result._solution.model, result._solution.origin.files
+        return _fitted_rates(result), result.model, result.source.files
     if not isinstance(result, Graduations) or not result:
         raise DataError(
             f"{type(result).__name__} has nothing to write. Give a fit, an experience, a table or a"
             " DataFrame."
         )
     frames = [_fitted_rates(result[key]) for key in progress(result, desc="Writing")]
-    groups = pd.DataFrame([result._values(key) for key in result])
+    groups = pd.DataFrame([result.groups[key] for key in result])
     groups = groups.loc[groups.index.repeat([len(frame) for frame in frames])].reset_index(
         drop=True
     )
     frame = pd.concat([groups, pd.concat(frames, ignore_index=True)], axis=1)
-    return frame, result._model, result._experience.source.files
+    return frame, result.model, result.experience.source.files
 
 
 def _as_table(frame: pd.DataFrame, name: str) -> LifeTable:

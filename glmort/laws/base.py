@@ -1,8 +1,10 @@
 """The survival interface, and what every parametric law has in common."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any, ClassVar, Protocol, Self, dataclass_transform, runtime_checkable
 
 import numpy as np
@@ -11,7 +13,14 @@ from numpy.typing import ArrayLike
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.laws.family import Family, Starts, central_difference, complex_step
+from glmort.laws.family import (
+    Family,
+    Starts,
+    central_difference,
+    complex_step,
+    keep_as_written,
+    takes_by_name,
+)
 from glmort.laws.quadrature import integrate
 
 #: The age from which Butt and Haberman's laws measure.
@@ -19,6 +28,10 @@ ORIGIN = 40.0
 #: The bounds of a parameter that is above 0, and of one that may also be 0.
 POSITIVE, FROM_ZERO = (1e-300, math.inf), (0.0, math.inf)
 _ANY = (-math.inf, math.inf)
+# A parameter of such a name hides the member and does no other harm.
+_MAY_BE_SHADOWED = ("start", "family")
+#: The other parameters in which sources write each law. `glmort.laws.forms` fills it.
+FORMS: dict[type, dict[str, Any]] = {}
 
 
 @runtime_checkable
@@ -57,12 +70,24 @@ def exponential_risk(level: float, p: float, t: Array, age: Array) -> Array:
     return level * np.exp(p * age) * growth(p, t) if level else np.zeros_like(t)
 
 
+@cache
+def _ordered_formula(kind: Any) -> Callable[..., Array]:
+    """Return a law's formula as a function of the age and its parameters in their listed order."""
+    if not hasattr(kind, "formula"):
+        raise ModelError(f"{kind.__name__} must define formula(x, ...) as a staticmethod.")
+    names = [field.name for field in dataclasses.fields(kind)]
+    if not takes_by_name(kind.formula, names, f"{kind.__name__}.formula"):
+        return kind.formula
+    return lambda x, *params: kind.formula(x, **dict(zip(names, params, strict=True)))
+
+
 @dataclass_transform(frozen_default=True)
 class Law:
     """A hazard given by a formula, as an immutable value.
 
     A subclass lists its parameters and writes ``formula``, which must broadcast over arrays.
-    It then has survival, life tables and annuities, and `glmort.graduate` can fit it.
+    Its arguments are matched to the parameters by name. The law then has survival, life tables
+    and annuities, and `glmort.graduate` can fit it.
 
     Attributes
     ----------
@@ -94,7 +119,24 @@ class Law:
     _stepped: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True)(cls)
+        own = [name for name in inspect.get_annotations(cls) if name not in Law.__annotations__]
+        if taken := [name for name in own if hasattr(Law, name) and name not in _MAY_BE_SHADOWED]:
+            raise ModelError(
+                f"{cls.__name__} has a parameter {taken[0]}, which is a method of every law. Give"
+                f" it another name, such as {taken[0]}0."
+            )
+        names = [
+            field.name for field in dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
+        ]  # type: ignore[arg-type]
+        if names and (
+            unknown := [name for name in vars(cls).get("bounds", ()) if name not in names]
+        ):
+            raise ModelError(
+                f"{cls.__name__}.bounds has {unknown[0]!r}, which is no parameter. Choose from:"
+                f" {listed(names)}."
+            )
+        closed_forms = ("_cumulative", "_with_slopes", "expression", "peak_age")
+        keep_as_written(cls, Law, ["formula", "hazard"], closed_forms)
 
     def __post_init__(self) -> None:
         for name, value in self.params.items():
@@ -127,20 +169,29 @@ class Law:
     def _with_slopes(cls, x: Array, *params: Any) -> tuple[Array, Sequence[Array]]:
         # A user's formula may hold functions, such as abs, that the complex step gets wrong.
         ours = str(cls.formula.__module__).startswith("glmort.")
-        return (complex_step if ours else central_difference)(cls.formula, x, *params)
+        return (complex_step if ours else central_difference)(_ordered_formula(cls), x, *params)
 
     @classmethod
-    def _family(cls) -> Family:
-        if not hasattr(cls, "formula"):
-            raise ModelError(f"{cls.__name__} must define formula(x, ...) as a staticmethod.")
+    def family(cls) -> Family:
+        """Return the law before its parameters have values, as an estimator takes it."""
+        if cls.hazard is not Law.hazard:
+            raise ModelError(f"{cls.__name__} writes hazard, and a fit uses formula. Write that.")
         names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
         bounds = {name: cls._fit_bounds.get(name, cls.bounds.get(name, _ANY)) for name in names}
         return Family(
-            cls.__name__, bounds, cls.formula, cls._with_slopes, cls.start, cls, cls._stepped
+            cls.__name__,
+            bounds,
+            _ordered_formula(cls),
+            cls._with_slopes,
+            cls.start,
+            cls,
+            cls._stepped,
         )
 
     def _hazard(self, age: Array) -> Array:
-        hazard = type(self).formula(np.floor(age) if self._stepped else age, *self.params.values())
+        hazard = _ordered_formula(type(self))(
+            np.floor(age) if self._stepped else age, *self.params.values()
+        )
         return hazard + np.zeros_like(age)
 
     def _cumulative(self, t: Array, age: Array) -> Array:
@@ -172,6 +223,34 @@ class Law:
         """Return the probability that a life of exact `age` dies within `t` years."""
         return -np.expm1(-self.cumulative_hazard(t, age))
 
+    def rate_of_ageing(self, age: ArrayLike) -> Any:
+        """Return the slope of the log hazard at exact `age`.
+
+        Examples
+        --------
+        >>> from glmort import laws
+        >>> print(f"{laws.Perks(a=1, b=6, p=0.1).rate_of_ageing(100):.4f}")
+        0.0500
+        """
+        # A law for whole years is level within each, so it is compared a year apart.
+        step, ages = 1.0 if self._stepped else 2e-4, np.asarray(age, dtype=float)
+        young = np.where(ages < 0, ages - step / 2, np.maximum(ages - step / 2, 0))
+        with np.errstate(all="ignore"):
+            return np.log(self.hazard(young + step) / self.hazard(young)) / step
+
+    @property
+    def peak_age(self) -> float:
+        """The age, from 30 to 130, at which the rate of ageing peaks; NaN if it has no peak."""
+        ages = np.linspace(30, 130, 101 if self._stepped else 2001)
+        with np.errstate(all="ignore"):
+            valid = self._hazard(ages + 1) > 0
+        rates = self.rate_of_ageing(ages[: valid.argmin() if not valid.all() else None])
+        return (
+            float(ages[rates.argmax()])
+            if rates.size and rates.max() > rates[[0, -1]].max() + 1e-8
+            else math.nan
+        )
+
     @property
     def equation(self) -> str:
         """The law as text, with the parameters filled in."""
@@ -183,8 +262,6 @@ class Law:
 
     @classmethod
     def _form(cls, name: str) -> Any:
-        from glmort.laws.forms import FORMS  # It needs every law to exist first.
-
         forms = FORMS.get(cls, {})
         if name not in forms:
             raise ModelError(

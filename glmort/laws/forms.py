@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from scipy.special import expit
 
-from glmort.laws.base import ORIGIN
+from glmort.laws.base import FORMS, ORIGIN
 from glmort.laws.classical import DeMoivre, Weibull
 from glmort.laws.gompertz import Gompertz, GompertzIG, Makeham
 from glmort.laws.heligman_pollard import HeligmanPollard
@@ -54,7 +54,7 @@ def _gompertz_ig(beta: float, delta: float, p: float) -> Sequence[float]:
     return log(sqrt(expit(b + ORIGIN * p)) / beta) - ORIGIN * p, b, p
 
 
-FORMS: dict[type, dict[str, Form]] = {
+FORMS |= {
     DeMoivre: {"antonio": _form("omega")},
     Gompertz: {
         "antonio": _form(

@@ -58,7 +58,7 @@ class GM(Law):
     def __post_init__(self) -> None:
         for name in ("a", "b"):
             object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
-        self._family_of(len(self.a), len(self.b))
+        self.family_of(len(self.a), len(self.b))
         super().__post_init__()
 
     @property
@@ -103,7 +103,8 @@ class GM(Law):
         return starts
 
     @classmethod
-    def _family_of(cls, r: int, s: int) -> Family:
+    def family_of(cls, r: int, s: int) -> Family:
+        """Return the law with so many terms, as an estimator takes it."""
         if not 0 < r + s <= _MOST_TERMS or (r and s == 1):
             raise ModelError(
                 f"{cls.__name__}({r},{s}) is no law. Give 1 to {_MOST_TERMS} terms, and s other"
@@ -120,7 +121,8 @@ class GM(Law):
         )
 
     @classmethod
-    def _family(cls) -> Family:
+    def family(cls) -> Family:
+        """Refuse, since the numbers of terms are not known."""
         raise ModelError(f'Give the numbers of terms too, as "{cls.__name__.lower()}(1,3)".')
 
     def _hazard(self, age: Array) -> Array:

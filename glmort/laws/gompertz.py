@@ -1,4 +1,4 @@
-"""Laws whose hazard keeps growing exponentially."""
+"""Gompertz's law, with a constant or with frailty that is not gamma."""
 
 from typing import Any
 
@@ -109,3 +109,34 @@ class GompertzIG(Law):
         # A difference of roots, written as a quotient so that it does not cancel.
         roots = 1 + np.exp(self._log_root(age + t) - self._log_root(age))
         return np.where(np.isinf(grown), np.inf, 2 * self._hazard(age) * grown / roots)
+
+
+class GompertzPV(Law):
+    """The hazard ``w / (1 + kappa * w) ** power``, where ``w = beta * exp(p * x)``.
+
+    It is the hazard of a population of Gompertz lives with Aalen's power-variance frailty.
+
+    Parameters
+    ----------
+    kappa, power : float
+        The power is 1 for gamma frailty, and 1/2 for inverse Gaussian.
+    beta, p : float
+        As in `Gompertz`.
+
+    Examples
+    --------
+    >>> print(f"{GompertzPV(kappa=2, power=0.8, beta=3e-5, p=0.1).hazard(95):.4f}")
+    0.2503
+    """
+
+    kappa: float
+    power: float
+    beta: float
+    p: float
+    bounds = {"kappa": FROM_ZERO, "power": POSITIVE, "beta": POSITIVE}
+    expression = "{beta} * exp({p} * x) / (1 + {kappa} * {beta} * exp({p} * x)) ** {power}"
+
+    @staticmethod
+    def formula(x: Array, kappa: Any, power: Any, beta: Any, p: Any) -> Array:
+        """Return the hazard at exact age `x`."""
+        return beta * np.exp(p * x - power * np.log1p(kappa * beta * np.exp(p * x)))

@@ -58,7 +58,8 @@ class HeligmanPollard(Law):
     F: float
     G: float
     H: float
-    bounds, _fit_bounds, _stepped = _BOUNDS, _FIT_BOUNDS, True
+    bounds = {name: _BOUNDS[name] for name in "ABCDEFGH"}
+    _fit_bounds, _stepped = _FIT_BOUNDS, True
     expression = _TEXT.replace("WIDTH", "{E}")
 
     @staticmethod
@@ -125,7 +126,8 @@ class Kostaki(Law):
     F: float
     G: float
     H: float
-    bounds, _fit_bounds, _stepped = _BOUNDS, _FIT_BOUNDS, True
+    bounds = {name: ends for name, ends in _BOUNDS.items() if name != "E"}
+    _fit_bounds, _stepped = _FIT_BOUNDS, True
     expression = _TEXT.replace("WIDTH", "({E1} if x <= {F} else {E2})")
 
     @staticmethod

@@ -78,6 +78,13 @@ class ModifiedPerks(Law):
         """Return the hazard at exact age `x`."""
         return alpha + Perks.formula(x, a, b, p)
 
+    @property
+    def peak_age(self) -> float:
+        """The age at which the rate of ageing peaks; NaN if alpha is 0, when it only falls."""
+        if not (self.alpha and self.p > 0):
+            return math.nan
+        return ORIGIN + (self.b + math.log(self.alpha / (self.alpha + self.a)) / 2) / self.p
+
     def _cumulative(self, t: Array, age: Array) -> Array:
         return exponential_risk(self.alpha, 0, t, age) + Perks(self.a, self.b, self.p)._cumulative(
             t, age
@@ -105,17 +112,13 @@ class Kannisto(Law):
     bounds = {"beta": POSITIVE}
     expression = "{beta} * exp({p} * x) / (1 + {beta} * exp({p} * x))"
 
-    @property
-    def _perks(self) -> Perks:
-        return Perks(1.0, -math.log(self.beta) - ORIGIN * self.p, self.p)
-
     @staticmethod
     def formula(x: Array, beta: Any, p: Any) -> Array:
         """Return the hazard at exact age `x`."""
         return 1 / (1 + np.exp(-p * x) / beta)
 
     def _cumulative(self, t: Array, age: Array) -> Array:
-        return self._perks._cumulative(t, age)
+        return Perks(1.0, -math.log(self.beta) - ORIGIN * self.p, self.p)._cumulative(t, age)
 
 
 class KannistoMakeham(Law):

@@ -17,16 +17,11 @@ from glmort.plots.subjects import labelled, series_styles
 
 def _cells_of(fit: Graduation) -> Experience:
     """Return a fit's own cells, on its conventions."""
-    solution = fit._solution
-    if solution.model.covariates:
+    if fit.model.covariates:
         raise ModelError(
             "This fit has covariates. Give one group's data, and fit.at(...) after it."
         )
-    cells = solution.cells[["age", "width", "deaths", "exposure"]]
-    if solution.model.rates_only:
-        cells = cells.drop(columns="exposure").rename(columns={"deaths": "rate"})
-    kind = "initial" if solution.model.binomial else "central"
-    return Experience(cells, exposure=kind, age_basis=solution.model.age_basis)
+    return fit.experience
 
 
 def _frames(check: Any, data: Any, curves: Any, options: dict[str, Any]) -> tuple[Any, list[Any]]:

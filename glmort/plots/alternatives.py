@@ -14,7 +14,7 @@ from glmort.graduation import Graduation
 from glmort.plots import style
 from glmort.plots.crude import check_quantity, draw_observed, finish_scale
 from glmort.plots.style import BLUE, GREY, INK, ORANGE, legend_above, line_style, prepared
-from glmort.study import Comparison, Sensitivity, comparison_text, quantities, variants_text
+from glmort.study import Comparison, Sensitivity, criteria, quantities, variant_frames
 from glmort.study.refitting import METHOD_TITLES, cells_of
 from glmort.study.valuation import Valuation
 
@@ -50,7 +50,7 @@ def _draw_rates(
     ax: Axes | None, reference: Graduation, cells: pd.DataFrame, expected: Mapping[str, Any]
 ) -> Axes:
     """Draw the cells' crude rates, and the rates that each set of expected deaths gives."""
-    binomial = reference._solution.model.binomial
+    binomial = reference.model.binomial
     ax = prepared(ax, style.AGE, "Probability of death" if binomial else style.HAZARD)
     crude = _by_age(cells, "deaths")
     draw_observed(ax, crude, log=True, label="Crude rate", markersize=3, zorder=3)
@@ -72,8 +72,8 @@ def _draw_rates(
 
 
 def _draw_fits(ax: Axes | None, reference: Graduation, fits: Mapping[str, Graduation]) -> Axes:
-    cells, likelihood = cells_of(reference), reference._solution.model.likelihood
-    points = cells[reference.covariates].assign(age=cells["exact_age"])
+    cells, likelihood = cells_of(reference), reference.model.likelihood
+    points = cells[reference.model.covariates].assign(age=cells["exact_age"])
     expected = {
         name: cells["exposure"] * likelihood.moments(fit.predict(points)["hazard"].to_numpy())[0]
         for name, fit in fits.items()
@@ -114,7 +114,7 @@ def compared_curves(result: Comparison, *, ax: Axes | None = None) -> Axes:
     """
     require(result, Comparison, "compare")
     fits = {name: result[name] for name in _leading(result)}
-    return _legend(_draw_fits(ax, result._reference, fits))
+    return _legend(_draw_fits(ax, result.reference, fits))
 
 
 def held_out(result: Comparison, *, ax: Axes | None = None) -> Axes:
@@ -143,9 +143,7 @@ def held_out(result: Comparison, *, ax: Axes | None = None) -> Axes:
         raise ModelError("No model of this comparison predicts held-out ages. Give holdout=.")
     predicted = dict(list(result.held_out.groupby("model")["expected"]))
     ranked = [name for name in result.to_frame().index if name in predicted][:_MOST_CURVES]
-    ax = _draw_rates(
-        ax, result._reference, result._held, {name: predicted[name] for name in ranked}
-    )
+    ax = _draw_rates(ax, result.reference, result.held, {name: predicted[name] for name in ranked})
     ax.set_xlabel(f"{style.AGE}, held out of the fits")
     return _legend(ax)
 
@@ -178,9 +176,9 @@ def compared_criteria(result: Comparison, *, ax: Axes | None = None) -> Axes:
     'Gap to the lowest quasi-AIC'
     """
     require(result, Comparison, "compare")
-    behind, close = result.to_frame()["behind"], comparison_text.CLOSE
+    behind, close = result.to_frame()["behind"], criteria.CLOSE
     behind = behind[np.isfinite(behind)]
-    ax = prepared(ax, f"Gap to the lowest {comparison_text.CRITERIA[result.criterion]}", "")
+    ax = prepared(ax, f"Gap to the lowest {criteria.CRITERIA[result.criterion]}", "")
     ax.axvspan(0, close, color=BLUE, alpha=0.12, linewidth=0, label=f"Within {close} of the best")
     ax.hlines(range(len(behind)), 0, behind, color=GREY, linewidth=1)
     ax.plot(behind, range(len(behind)), "o", color=BLUE, clip_on=False, zorder=3)
@@ -219,10 +217,10 @@ def sensitivity(result: Sensitivity, quantity: str = "annuity", *, ax: Axes | No
     """
     require(result, Sensitivity, "sensitivity")
     check_quantity(quantity, result.quantities)
-    frame, ends = result.to_frame(), np.array(result._base_interval(quantity))
+    frame, ends = result.to_frame(), np.array(result.base_interval(quantity))
     values = frame.loc[frame["left_out"] == "", quantity]
-    cleaned = frame[quantity].reindex(values.index + variants_text.WITHOUT)
-    ax, rows = prepared(ax, quantity_title(quantity, result._basis), ""), np.arange(len(values))
+    cleaned = frame[quantity].reindex(values.index + variant_frames.WITHOUT)
+    ax, rows = prepared(ax, quantity_title(quantity, result.basis), ""), np.arange(len(values))
     shown = np.concatenate([values, cleaned, ends])
     shown = shown[np.isfinite(shown)]
     if shown.size and shown.max() > 30 * shown.min() > 0:
@@ -273,13 +271,13 @@ def sensitivity_curves(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
     """
     require(result, Sensitivity, "sensitivity")
     frame = result.to_frame().loc[list(result)]
-    kinds, fits = variants_text.kinds(frame), {}
+    kinds, fits = variant_frames.kinds(frame), {}
     for name in [frame.index[0], *kinds["method"].index, *kinds["outliers"].index]:
         title = METHOD_TITLES[frame["method"][name]]
-        without = variants_text.WITHOUT * bool(frame["left_out"][name])
+        without = variant_frames.WITHOUT * bool(frame["left_out"][name])
         fits[title[0].upper() + title[1:] + without] = result[name]
     ax = _draw_fits(ax, result.base, fits)
-    outliers = next(iter(result._found.values()))
+    outliers = next(iter(result.found.values()))
     if len(outliers):
         crude = _by_age(cells_of(result.base), "deaths")
         rings = crude[crude.index.isin(pd.MultiIndex.from_frame(outliers[["age", "width"]]))]

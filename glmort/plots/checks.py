@@ -106,9 +106,7 @@ def autocorrelation(fit: Graduation, lags: int = 10, *, ax: Axes | None = None) 
     if not (isinstance(lags, int | np.integer) and lags >= 1):
         raise ModelError(f"lags is {lags!r}. Give a whole number from 1 up.")
     z, steps = one_fit(fit).fitted["pearson_residuals"].to_numpy(), np.arange(1, lags + 1)
-    found, pairs = np.transpose(
-        [_correlation(z, fit._solution.series, lag) for lag in steps.tolist()]
-    )
+    found, pairs = np.transpose([_correlation(z, fit.series, lag) for lag in steps.tolist()])
     ax = prepared(ax, "Lag (cells apart in age)", "Correlation of residuals")
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.vlines(steps, 0, found, color=INK, linewidth=1.2)
@@ -165,16 +163,16 @@ def influence(fit: Graduation, *, ax: Axes | None = None) -> Axes:
 
 def _summed(fit: Graduation, by: list[str]) -> pd.DataFrame:
     """Return one residual for each age and value of `by`, with the cell's extent in age."""
-    solution, cells = fit._solution, fit.fitted
-    keys = {"start": solution.model.starts(solution.cells), "width": solution.cells["width"]}
+    cells = fit.fitted
+    keys = {"start": fit.model.starts(fit.cells), "width": fit.cells["width"]}
     level = cells[by[0]] if by else 0
     counts = cells[["deaths", "exposure", "expected", "residuals"]].assign(level=level, **keys)
     grouped = counts.groupby(["level", *keys], observed=True)
     sums = grouped.sum()
-    if solution.model.rates_only:
+    if fit.model.rates_only:
         sums["residuals"] /= np.sqrt(grouped.size())
     elif len(sums) < len(cells):
-        lives = sums["exposure"] if solution.model.binomial else None
+        lives = sums["exposure"] if fit.model.binomial else None
         sums["residuals"] = deviance_residuals(sums["deaths"], sums["expected"], lives=lives)
     return sums.reset_index()
 
@@ -189,7 +187,7 @@ def _columns(result: Graduation | Graduations, by: str | None) -> list[tuple[str
     elif not result or (by is not None and [by] != result.by):
         raise ModelError("A set of fits is mapped by its fitted groups. Leave by= out.")
     else:
-        names, keys = result.by, [key for key in result._numbers if key is not None]
+        names, keys = result.by, [key for key in result.groups if key is not None]
         found = {key: _summed(result[key], []) for key in result}
     if names[0].casefold() in TIMES and len(keys) > 1 and all(isinstance(k, int) for k in keys):
         # Closing up a gap would bend the cohorts' diagonals.

@@ -22,9 +22,11 @@ from glmort.plots.subjects import (
     covariate,
     explain_series,
     in_natural_order,
+    key_label,
     name_ticks,
     series_styles,
 )
+from glmort.study.refitting import as_list
 
 RATE_LABELS = {
     "hazard": (style.AGE, style.HAZARD),
@@ -38,11 +40,12 @@ def check_quantity(quantity: str, known: Any) -> None:
         raise ModelError(f"Unknown quantity {quantity!r}. Choose from: {listed(known)}.")
 
 
-def observed(data: Any, quantity: str, ages: Any = None, by: str | None = None) -> pd.DataFrame:
+def observed(data: Any, quantity: str, ages: Any = None, by: Any = None) -> pd.DataFrame:
     """Return each cell's age label, width, place on the age axis, value, and level of `by`."""
     experience = as_experience(data)
     counts = experience.rates_as_counts() if experience.rates_only else experience
-    rule = CellRule(optional_ages(ages), False, "central", [] if by is None else [by], False)
+    names = [] if by is None else as_list(by)
+    rule = CellRule(optional_ages(ages), False, "central", names, False)
     made = make_cells(counts, rule)
     if made.faults:
         raise DataError(made.faults[0])
@@ -53,10 +56,11 @@ def observed(data: Any, quantity: str, ages: Any = None, by: str | None = None) 
         )
     middle = cells["age"] + AGE_BASES[experience.age_basis] + cells["width"] / 2
     rate = cells["deaths"] / cells["exposure"]
+    labels = [key_label(key) for key in cells[names].itertuples(index=False, name=None)]
     return cells[["age", "width"]].assign(
         place=middle - 0.5 if quantity == "q" else middle,
         value=-np.expm1(-rate) if quantity == "q" else rate,
-        level=0 if by is None else cells[by],
+        level=cells[names[0]] if len(names) == 1 else labels or 0,
     )
 
 
@@ -78,7 +82,7 @@ def finish_scale(ax: Axes, log: bool, shown: Any, no_deaths: Any = ()) -> None:
 
 def crude_rates(
     data: Experience | pd.DataFrame,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     *,
     quantity: str = "hazard",
     ages: tuple[float, float] | None = None,
@@ -90,8 +94,8 @@ def crude_rates(
     Parameters
     ----------
     data : Experience or DataFrame
-    by : str, optional
-        A covariate whose values are drawn apart. Deaths and exposure are summed over the others.
+    by : str or list of str, optional
+        Covariates whose values are drawn apart. Deaths and exposure are summed over the others.
     quantity : {"hazard", "q"}
         The central rate m, or 1 - exp(-m).
     ages : (float, float), optional
@@ -115,8 +119,9 @@ def crude_rates(
     """
     check_quantity(quantity, RATE_LABELS)
     experience = as_experience(data)
-    if by is not None:
-        experience.require(by, experience.covariates, "draw by")
+    by = as_list(by) if by else None
+    for name in by or ():
+        experience.require(name, experience.covariates, "draw by")
     cells = observed(experience, quantity, ages, by)
     ax = prepared(ax, *RATE_LABELS[quantity])
     levels = in_natural_order(cells["level"])
@@ -126,17 +131,16 @@ def crude_rates(
         look |= {"markersize": 1.2, "rasterized": True} if len(cells) > MANY_POINTS else {}
         draw_observed(ax, cells[cells["level"] == level], log, label=name, **look)
     finish_scale(ax, log, cells["value"], cells.loc[cells["value"] == 0, "place"])
-    explain_series(ax, names, by and label(by))
+    explain_series(ax, names, listed(by) if by else None)
     return ax
 
 
 def _fitted_cells(fit: Graduation, level: Any) -> pd.DataFrame:
     """Return counts that give the crude and fitted hazards when summed and divided."""
-    solution = fit._solution
-    cells = solution.cells[["age", "width", "deaths", "exposure"]].assign(level=level)
-    if solution.model.binomial:
+    cells = fit.cells[["age", "width", "deaths", "exposure"]].assign(level=level)
+    if fit.model.binomial:
         cells["exposure"] -= cells["deaths"] / 2
-    return cells.assign(expected=cells["exposure"] * solution.hazard)
+    return cells.assign(expected=cells["exposure"] * fit.fitted["hazard"])
 
 
 def _over_time(source: Any, by: str | None) -> tuple[pd.DataFrame, str]:
@@ -148,7 +152,7 @@ def _over_time(source: Any, by: str | None) -> tuple[pd.DataFrame, str]:
         cells = pd.concat(_fitted_cells(source[key], key) for key in source)
     elif isinstance(source, Graduation):
         by = covariate(by, source.covariates)
-        cells = _fitted_cells(source, source._solution.cells[by])
+        cells = _fitted_cells(source, source.cells[by])
     else:
         by = covariate(by, as_experience(source).covariates)
         return observed(source, "hazard", by=by).assign(fitted=np.nan), by

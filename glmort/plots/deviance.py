@@ -26,7 +26,7 @@ def _title(parameter: Parameter) -> str:
 
 
 def _level(result: Profile) -> str:
-    return f"{100 * (1 - result._alpha):g}%"
+    return f"{100 * (1 - result.alpha):g}%"
 
 
 def _lay_axis(ax: Axes, name: str, parameter: Parameter, values: Array) -> None:
@@ -37,9 +37,9 @@ def _lay_axis(ax: Axes, name: str, parameter: Parameter, values: Array) -> None:
     if parameter.reciprocal:
         digits = 2 + max(0, math.floor(math.log10(high / (high - low)) + 0.5))
         spaced = np.linspace(low, high, 6)
-        shown = [float(f"{value:.{digits}g}") for value in parameter._shown(spaced)]
+        shown = [float(f"{value:.{digits}g}") for value in parameter.shown(spaced)]
         labels = ["\u221e" if math.isinf(value) else f"{value:g}" for value in shown]
-        axis.set_ticks(parameter._shown(shown), labels)
+        axis.set_ticks(parameter.shown(shown), labels)
         set_limits(high + margin, low - margin)
     elif low >= 0 and high > 20 * np.median(values) > 0:
         least = 10 ** math.ceil(math.log10(values[values > 0].min()))
@@ -62,9 +62,9 @@ def _smoothing(result: Profile, parameter: Parameter, estimate: float, ax: Axes)
 
 def _mark_largest_rate(ax: Axes, result: Profile, kappa: Array) -> None:
     """Show where Butt and Haberman's profile had to stop."""
-    cells = result._solution.cells
+    cells = result.cells
     largest = (cells["deaths"] / cells["exposure"]).max()
-    if result._solution.model.binomial:
+    if result.model.binomial:
         largest = -math.log1p(-largest) if largest < 1 else math.inf
     limit = 1 / largest
     if kappa.min() < limit < kappa.max():
@@ -85,7 +85,7 @@ def _under_cut(values: Array, excess: Array, low: float, high: float) -> Array:
 
 
 def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | None) -> Axes:
-    ax = prepared(ax, _title(parameter), result._criterion)
+    ax = prepared(ax, _title(parameter), result.criterion)
     values, deviance = (result.curve[name].to_numpy() for name in (parameter.name, "deviance"))
     if parameter.name == "roughness":  # It spans many powers of ten, so plot the smoothing itself.
         return _smoothing(result, parameter, estimate, ax)
@@ -95,7 +95,7 @@ def _curve(result: Profile, parameter: Parameter, estimate: float, ax: Axes | No
         ax.axhline(
             result.cut, color=ORANGE, linestyle="--", linewidth=1, label=f"{_level(result)} cut"
         )
-        ends = parameter._shown(result.interval.iloc[0][["low", "high"]].to_numpy())
+        ends = parameter.shown(result.interval.iloc[0][["low", "high"]].to_numpy())
         if np.isinf(ends).any():
             ax.set_xlabel(f"{ax.get_xlabel()} (the interval runs on to \u221e)", parse_math=False)
         ends = ends.clip(values.min(), values.max())
@@ -133,8 +133,7 @@ def _contours(result: Profile, pair: list[Parameter], estimate: Array, ax: Axes 
 
 def draw_profile(result: Profile, ax: Axes | None) -> Axes:
     """Draw a profile without its legend."""
-    result._check_drawable()
-    chosen, estimate = list(result._chosen.values()), result._solution.theta[list(result._chosen)]
+    chosen, estimate = list(result.axes()), np.array([*result.axes().values()])
     if len(chosen) == 1:
         return _curve(result, chosen[0], estimate[0], ax)
     return _contours(result, chosen, estimate, ax)
@@ -177,7 +176,7 @@ def _overlaid(results: list[tuple[str, Profile]], title: str | None, ax: Axes) -
     """Draw profiles on one pair of axes, each measured from its own minimum."""
     if len({result.parameters for _, result in results}) > 1 or len(results[0][1].parameters) > 1:
         raise ModelError("Profiles share axes only if they are of one parameter. Give parameter=.")
-    (parameter,) = results[0][1]._chosen.values()
+    (parameter,) = results[0][1].axes()
     ax = prepared(ax, _title(parameter), "Rise from the minimum (95% cut = 1)")
     for (name, result), look in zip(results, series_styles(len(results)), strict=True):
         rise = (result.curve["deviance"] - result.deviance) / (result.cut - result.deviance)
@@ -228,7 +227,7 @@ def profiles(
     results = [(name, one_fit(fit).profile(parameter)) for name, fit in labelled(fits)]
     if isinstance(ax, Axes):
         return _overlaid(results, key_title(fits), ax)
-    results[0][1]._check_drawable()
+    results[0][1].axes()  # Refuses more than can be drawn, before a figure is opened.
     panels = _new_panels(len(results)) if ax is None else np.ravel(ax)
     if len(panels) < len(results):
         raise ModelError(f"There are {len(results)} fits and {len(panels)} axes. Give one each.")

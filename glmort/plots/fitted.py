@@ -10,10 +10,10 @@ from scipy import special
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.glm.engine import critical_value
 from glmort.graduation import Graduation
 from glmort.graduation.fitting import USUAL_ALPHA
 from glmort.graduation.prediction import band
-from glmort.graduation.solution import Solution
 from glmort.plots import style
 from glmort.plots.style import BLUE, GREY, INK, MANY_POINTS, ORANGE, legend_above, prepared
 from glmort.plots.subjects import (
@@ -29,25 +29,25 @@ from glmort.plots.subjects import (
 REACH = float(-special.ndtri(USUAL_ALPHA / 2))
 
 
-def by_age(solution: Solution, rows: Any = slice(None)) -> pd.DataFrame:
+def by_age(fit: Graduation, rows: Any = slice(None)) -> pd.DataFrame:
     """Sum some cells at each age, and give their fitted rate and its band."""
-    cells = solution.cells[rows].reset_index(drop=True)
-    mean, _, response = solution.model.likelihood.moments(solution.hazard[rows])
-    exposure, keys = cells["exposure"].to_numpy(), [cells["age"], cells["width"]]
-    sums = cells[["deaths", "exposure"]].assign(
-        fitted=exposure * mean, age=exposure * solution.exact_age[rows]
-    )
+    cells = fit.fitted.assign(width=fit.cells["width"])[rows].reset_index(drop=True)
+    mean, _, response = fit.model.likelihood.moments(cells["hazard"].to_numpy())
+    sums = fit.cells[rows].reset_index(drop=True)[["deaths", "exposure"]]
+    exposure, keys = sums["exposure"].to_numpy(), [cells["age"], cells["width"]]
+    sums = sums.assign(fitted=exposure * mean, age=exposure * cells["exact_age"])
     sums = sums.groupby(keys).sum()
     sums[["fitted", "age"]] = sums[["fitted", "age"]].div(sums["exposure"], axis=0)
-    spread = pd.DataFrame(solution.spread(solution.matrix[rows]) * (exposure * response)[:, None])
+    spread = pd.DataFrame(fit.hazard_errors()[rows] * (exposure * response)[:, None])
     spread = spread.groupby(keys).sum().div(sums["exposure"], axis=0).to_numpy()
-    low, high = band(solution, sums["fitted"].to_numpy(), spread, USUAL_ALPHA)
+    critical = critical_value(USUAL_ALPHA, np.array([fit.df_resid]), fit.model.overdispersed)
+    low, high = band(sums["fitted"].to_numpy(), spread, critical[0])
     return sums.assign(low=low, high=high).reset_index(drop=True).sort_values("age")
 
 
 def _curve(fit: Graduation, ages: pd.DataFrame) -> tuple[Array, Array]:
     """Return ages, and the fitted rate, low and high at each."""
-    model = fit._solution.model
+    model = fit.model
     if model.formula or model.stepped:
         return ages["age"].to_numpy(), ages[["fitted", "low", "high"]].to_numpy().T
     grid = np.linspace(ages["age"].min(), ages["age"].max(), 200)
@@ -70,7 +70,7 @@ def _draw_series(
     ax: Axes, fit: Graduation, ages: pd.DataFrame, points: dict[str, Any], line: dict[str, Any]
 ) -> Array:
     """Draw crude rates and the fitted curve, and return the values that must stay in view."""
-    model = fit._solution.model
+    model = fit.model
     grid, (fitted, low, high) = _curve(fit, ages)
     age, deaths, exposure = ages.loc[ages["deaths"] > 0, ["age", "deaths", "exposure"]].to_numpy().T
     crude = deaths / exposure
@@ -110,19 +110,18 @@ def rates(fit: Graduation, by: str | None = None, *, ax: Axes | None = None) -> 
     >>> rates(fit, by="sex", ax=Figure().subplots()).get_yscale()
     'log'
     """
-    solution = one_fit(fit)._solution
-    model, names = solution.model, []
+    model, names = one_fit(fit).model, []
     if by is None:
         crude = "Crude rate" if model.rates_only else "Crude rate, 95% limits"
         points = {"color": INK, "marker": "o", "label": crude}
-        series = [(by_age(solution), points, {"color": BLUE, "label": "Fitted, 95% band"})]
+        series = [(by_age(fit), points, {"color": BLUE, "label": "Fitted, 95% band"})]
     else:
-        column = solution.cells[covariate(by, fit.covariates)]
+        column = fit.cells[covariate(by, fit.covariates)]
         levels = in_natural_order(column)
         names = [label(level) for level in levels]
         looks = series_styles(len(levels), points=True), series_styles(len(levels))
         series = [
-            (by_age(solution, (column == level).to_numpy()), points | {"label": name}, line)
+            (by_age(fit, (column == level).to_numpy()), points | {"label": name}, line)
             for level, name, points, line in zip(levels, names, *looks, strict=True)
         ]
     ax = prepared(ax, style.AGE, "Probability of death" if model.binomial else style.HAZARD)
@@ -139,18 +138,18 @@ def rates(fit: Graduation, by: str | None = None, *, ax: Axes | None = None) -> 
 
 def residual_name(fit: Graduation) -> str:
     """Return what the fit's residuals are called."""
-    return f"{'Standardised' if fit._solution.model.rates_only else 'Deviance'} residual"
+    return f"{'Standardised' if fit.model.rates_only else 'Deviance'} residual"
 
 
 def variance_name(fit: Graduation) -> str:
     """Return the distribution under which the residuals have variance 1."""
-    model = fit._solution.model
+    model = fit.model
     return "normal" if model.rates_only else "binomial" if model.binomial else "Poisson"
 
 
 def dispersion(fit: Graduation) -> float | None:
     """Return the fitted dispersion of the deaths, if there is one."""
-    model = fit._solution.model
+    model = fit.model
     return fit.scale if model.overdispersed and not model.method.loss and fit.scale > 0 else None
 
 

@@ -23,7 +23,7 @@ _SKEWED = 0.9
 
 
 def _age_grid(cohort: FrailtyModel, ages: Any, usual: tuple[float, float]) -> Array:
-    low, high = optional_ages(ages) or (max(usual[0], cohort.origin), min(usual[1], cohort._oldest))
+    low, high = optional_ages(ages) or (max(usual[0], cohort.origin), min(usual[1], cohort.oldest))
     return np.linspace(low, high, 141)
 
 
@@ -64,7 +64,7 @@ def frailty_densities(
     if not cohort.frailty.variance:
         raise ModelError("This cohort has no frailty, so there is no density: every life has 1.")
     if ages is None:
-        ages = cohort._usual_ages(65, 80, 90, 100)
+        ages = cohort.ages_covered(65, 80, 90, 100)
     chosen = np.ravel(ages).tolist()
     spreads = [cohort.frailty_at(age, among) for age in chosen]
     if not spreads:

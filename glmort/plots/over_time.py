@@ -14,7 +14,7 @@ from glmort.plots import style
 from glmort.plots.alternatives import quantity_title, require
 from glmort.plots.crude import check_quantity
 from glmort.plots.style import BLUE, GREY, INK, legend_above, point_style, prepared
-from glmort.study import Forecast, Study, Trends, quantities, whole_text
+from glmort.study import Forecast, Study, Trends, quantities, study_text
 from glmort.study.forecasting import ALONG_COHORT
 from glmort.study.refitting import cells_of
 from glmort.study.valuation import FIGURES
@@ -27,9 +27,9 @@ _SHORT_METHODS = {"likelihood": "GLM", "weighted_least_squares": "WLS"}
 
 
 def _over_periods(ax: Axes | None, past: Trends, quantity: str) -> Axes:
-    pooled = any(isinstance(period, str) for period in past._times)
+    pooled = any(isinstance(period, str) for period in past.times)
     xlabel = "Middle year of the period" if pooled else label(past.by).capitalize()
-    ax = prepared(ax, xlabel, quantity_title(quantity, past._basis))
+    ax = prepared(ax, xlabel, quantity_title(quantity, past.basis))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     ax.ticklabel_format(useOffset=False)
     return ax
@@ -105,7 +105,7 @@ def trend(result: Trends | Study, quantity: str = "expectation", *, ax: Axes | N
     frame, ax = past.to_frame(), _over_periods(ax, past, quantity)
     limits = frame[[f"{quantity}_low", f"{quantity}_high"]].to_numpy(dtype=float).T
     low, high = limits.clip(*_scale(ax, quantity, frame[quantity], limits))
-    name = f"{100 * (1 - past._alpha):g}% interval"
+    name = f"{100 * (1 - past.alpha):g}% interval"
     if len(frame) > _MANY_PERIODS:
         ax.fill_between(frame["time"], low, high, color=BLUE, alpha=0.2, linewidth=0, label=name)
     else:
@@ -145,7 +145,7 @@ def trend_by_model(study: Study, quantity: str = "delta", *, ax: Axes | None = N
     """
     require(study, Study, "run")
     check_quantity(quantity, study.trends.quantities)
-    models, main = study.models().dropna(subset=quantity), study.fits._model.law.name
+    models, main = study.models().dropna(subset=quantity), study.fits.model.law.name
     laws = [
         law for law in dict.fromkeys([main, *quantities.FRAILTY_LAWS]) if law in set(models["law"])
     ]
@@ -190,11 +190,11 @@ def trend_by_variant(study: Study, quantity: str = "delta", *, ax: Axes | None =
     """
     require(study, Study, "run")
     check_quantity(quantity, study.trends.quantities)
-    groups = whole_text.variant_groups(study).query("method == 'likelihood'")
+    groups = study_text.variant_groups(study).query("method == 'likelihood'")
     ax = _over_periods(ax, study.trends, quantity)
     if quantity in FIGURES:  # The trend would hide the differences.
         groups[quantity] = 100 * groups[f"{quantity}_change"]
-        ax.set_ylabel(f"Change in {whole_text.SUBJECTS[quantity]} at {study._basis.age:g} (%)")
+        ax.set_ylabel(f"Change in {study_text.SUBJECTS[quantity]} at {study.basis.age:g} (%)")
     _scale(ax, quantity, groups[quantity])
     for index, (name, rows) in enumerate(groups.groupby("group", sort=False)):
         look = point_style(index) | {"zorder": 4 - index / 10}
@@ -287,22 +287,22 @@ def forecast_rates(
     """
     require(result, Forecast, "forecast")
     past, future = result.trends, result.to_frame()
-    low, high = result._fitted_ages
+    low, high = result.fitted_ages
     step = 5 if high - low >= 20 else 1
     usual = np.unique((np.linspace(low, high, 9)[1::2] / step).round() * step)
     wanted = np.ravel(usual if ages is None else ages).tolist()
     chosen = [whole("An age", age, *result.ages[[0, -1]]) for age in wanted]
     cells = pd.concat(
-        cells_of(fit).assign(time=past._times[key]) for key, fit in past._fitted.items()
+        cells_of(fit).assign(time=past.times[key]) for key, fit in past.fitted.items()
     )
-    if past.fits._model.binomial:
+    if past.fits.model.binomial:
         cells["exposure"] -= cells["deaths"] / 2
     cells["crude"] = cells.get("rate", cells["deaths"] / cells["exposure"])
     ax, shown, empty = prepared(ax, "Year", style.HAZARD), [], []
     for index, age in enumerate(chosen):
         look, rows = point_style(index), future[future["age"] == age]
         seen = cells[(cells["age"] == age) & (cells["width"] == 1)]
-        fitted = [fit.hazard(age + 0.5) for fit in past._fitted.values()]
+        fitted = [fit.hazard(age + 0.5) for fit in past.fitted.values()]
         some, limits = seen["crude"] > 0, -np.log1p(-rows[["q_low", "q_high"]].clip(upper=1 - 1e-9))
         ax.plot(
             seen["time"][some],
@@ -313,7 +313,7 @@ def forecast_rates(
             **look,
         )
         ax.plot(
-            [past._times[key] for key in past._fitted], fitted, color=look["color"], linewidth=0.8
+            [past.times[key] for key in past.fitted], fitted, color=look["color"], linewidth=0.8
         )
         ax.plot(rows["year"], rows["hazard"], "--", color=look["color"])
         ax.fill_between(

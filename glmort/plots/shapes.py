@@ -39,7 +39,7 @@ def _extent(source: Any) -> tuple[float, float]:
     if not isinstance(source, Survival):
         raise ModelError(f"Give a law, a fit or a life table, not {type(source).__name__}.")
     if isinstance(source, Graduation):
-        ages = source._solution.exact_age
+        ages = source.fitted["exact_age"]
         return float(np.floor(ages.min())), float(np.floor(ages.max()))
     if isinstance(source, LifeTable):
         return float(source.q.index[0]), float(source.q.index[-1])
@@ -202,7 +202,7 @@ def components(
             "Thiele, or a law with a Makeham term above 0."
         )
     (x,) = _spans([source], ages)
-    if law._stepped:
+    if law.family().stepped:
         x, labels = np.floor(x), ("Age (years)", "Odds of death within a year, q / (1 - q)")
     else:
         x, labels = np.linspace(x[0], x[-1] + 1, 400), RATE_LABELS["hazard"]

@@ -36,7 +36,7 @@ def key_label(key: Any) -> str:
 def title_of(source: Any) -> str:
     """Return a short name for a fit, a table or a law."""
     if isinstance(source, Graduation):
-        return source._solution.model.law.title
+        return source.model.law.title
     if isinstance(source, LifeTable):
         return label(source.name) or "Life table"
     return type(source).__name__

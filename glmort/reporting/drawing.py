@@ -46,6 +46,6 @@ def image(
     return Image(address, description, f"{description}. {caption}" if caption else description)
 
 
-def drawn(plot: Plot) -> Image:
+def drawn(plot: Plot, size: tuple[float, float] = TALL) -> Image:
     """Draw a figure that a result has named."""
-    return image(plot.description, draw, plot, caption=plot.caption, size=TALL)
+    return image(plot.description, draw, plot, caption=plot.caption, size=size)

@@ -11,7 +11,7 @@ from glmort._ages import age_label
 from glmort._text import assignments, label, number
 from glmort.diagnostics import GraduationTests
 from glmort.errors import GlmortError
-from glmort.graduation import Graduation, summary
+from glmort.graduation import Graduation
 from glmort.plots.fitted import residual_name
 from glmort.results.blocks import Paragraph, Section, Table
 from glmort.results.tabulating import labels_then_figures
@@ -33,25 +33,23 @@ def _rows(columns: dict[str, list[str]]) -> list[list[str]]:
 
 def parameters(fit: Graduation, *, intervals: bool = True) -> Table:
     """Return the estimates and standard errors, and unless they are not wanted, the intervals."""
-    header = ["Parameter", "Estimate", *map(str.capitalize, summary.PARAMETER_HEADER)]
     if intervals:
-        return Table([header, *summary.parameter_rows(fit)], "<>>>><")
+        return fit.parameter_table()
     rows = [
         [label(name), number(value, 7), number(fit.bse[name])] for name, value in fit.params.items()
     ]
-    return Table([header[:3], *rows], "<>>")
+    return Table([["Parameter", "Estimate", "Std. error"], *rows], "<>>")
 
 
 def graduated_rates(fit: Graduation) -> Table | Paragraph:
     """Return the life table over the fitted ages; with covariates, for the largest series."""
-    solution = fit._solution
-    at, starts = summary.largest_series(solution), solution.model.starts(solution.cells)
-    ends = starts + solution.cells["width"].replace(np.inf, 1)
+    at, starts = fit.main_series, fit.model.starts(fit.cells)
+    ends = starts + fit.cells["width"].replace(np.inf, 1)
     ages = np.arange(max(math.ceil(starts.min()), 0), math.floor(ends.max()))
     try:
-        curve = fit.at(**at)
+        curve = fit.at(at)
         table = tables.LifeTable.from_survival(curve, ages, open_last=False).to_frame()
-        band = fit.predict(table["age"].to_numpy() + 0.5, **at)
+        band = fit.predict(table["age"].to_numpy() + 0.5, at=at)
     except GlmortError as error:
         return Paragraph(f"The curve gives no life table. {error}")
     columns = {
@@ -81,9 +79,9 @@ def cells(fit: Graduation, tests: GraduationTests) -> Section:
     if len(frame) > _MOST_CELLS:
         title = f"The {_WORST_CELLS} largest residuals, of {len(frame):,} cells"
         frame = frame.loc[frame["residuals"].abs().nlargest(_WORST_CELLS).index]
-    bands = fit._solution.cells.loc[frame.index, ["age", "width"]].to_numpy()
+    bands = fit.cells.loc[frame.index, ["age", "width"]].to_numpy()
     columns = {"Age": [age_label(*band) for band in bands]}
-    if fit._solution.model.rates_only:
+    if fit.model.rates_only:
         columns["Crude rate"] = _rates(frame["rate"])
     else:
         columns["Deaths"] = [text.removesuffix(".00") for text in _shown(frame["deaths"], ",.2f")]

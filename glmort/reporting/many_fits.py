@@ -7,19 +7,17 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
-from glmort import plots
 from glmort._text import assignments, counted, label, progress
 from glmort.diagnostics import GraduationTests
 from glmort.diagnostics.battery import TITLES
 from glmort.graduation import Graduation, Graduations
 from glmort.plots.deviance import draw_profile
 from glmort.plots.subjects import key_label
-from glmort.reporting import one_fit, periods, verdicts
+from glmort.reporting import drawing, one_fit, periods, verdicts
 from glmort.reporting.blocks import Figures, Image, conclusion
-from glmort.reporting.drawing import SMALL, TALL, image
+from glmort.reporting.drawing import SMALL, image
 from glmort.results.blocks import Bullets, Code, Facts, Paragraph, Section, Table
 from glmort.study.quantities import POOR_FIT
-from glmort.study.refitting import method_fact
 
 # These keep a report of any number of groups to seconds, and to a few megabytes.
 MOST_IN_FULL, MOST_DRAWN, MOST_PROFILES, MOST_TESTED = 8, 12, 60, 400
@@ -43,7 +41,7 @@ def tested(fits: Graduations, variance_ratio: float) -> list[Group]:
     for number, key in enumerate(progress(list(islice(fits, MOST_TESTED)), desc="Testing"), 1):
         fit = fits[key]
         tests = fit.tests(variance_ratio=variance_ratio)
-        name, verdict = assignments(fits._values(key)), verdicts.adequacy(fit, tests)
+        name, verdict = assignments(fits.groups[key]), verdicts.adequacy(fit, tests)
         groups.append(Group(key, name, f"group-{number}", fit, tests, verdict))
     return groups
 
@@ -63,7 +61,7 @@ def _failed_tests(groups: list[Group]) -> str:
 
 def general_equation(fits: Graduations) -> Code | Paragraph:
     """Return the law or formula that the groups share."""
-    model = fits._model
+    model = fits.model
     if model.formula:
         return Code(f"{model.law.title}, with eta {model.formula.text}")
     expression = getattr(model.law.kind, "expression", "").replace("{", "").replace("}", "")
@@ -90,7 +88,7 @@ def frailty(groups: list[Group]) -> str:
 
 def opening(fits: Graduations, groups: list[Group]) -> list[Any]:
     """Return the conclusion about a set of fits."""
-    blocks: list[Any] = [Paragraph(f"{fits._headline()}.", "lead")]
+    blocks: list[Any] = [Paragraph(f"{fits.headline}.", "lead")]
     if not groups:
         return blocks
     if len(groups) < len(fits):
@@ -101,9 +99,9 @@ def opening(fits: Graduations, groups: list[Group]) -> list[Any]:
 
 def overview(fits: Graduations, groups: list[Group]) -> Table:
     """Return a row for every group, with its verdict and a link to its details."""
-    header, *rows = fits._rows()
+    header, *rows = fits.overview().rows
     by_key, keys = {group.key: group for group in groups}, len(fits.by)
-    found = [by_key.get(key) for key in fits._numbers]
+    found = [by_key.get(key) for key in fits.groups]
     rows = [
         [*row[:keys], group.verdict.word if group else "-", *row[keys:]]
         for row, group in zip(rows, found, strict=True)
@@ -119,18 +117,11 @@ def overview_figures(fits: Graduations, groups: list[Group]) -> Figures:
     """Return every group's curve and residuals, in one figure each."""
     if not 1 < len(fits) == len(groups):
         return Figures([])
-    red = (
-        "Red has more deaths than expected; grey has no data or no fit. A stripe is a fault that"
-        " the groups share."
-    )
-    images = [image("Residuals of every group", plots.residual_map, fits, caption=red, size=TALL)]
-    if not fits._model.covariates:
-        images.insert(0, image("The fitted curves", plots.curves, fits, size=TALL))
-    return Figures(images)
+    return Figures([drawing.drawn(plot) for plot in fits.figures()])
 
 
 def _panel(group: Group, ax: Axes) -> None:
-    profile = group.fit.profile(one_fit.profiled_parameter(group.fit))
+    profile = one_fit.main_profile(group.fit)
     draw_profile(profile, ax).set_title(
         fill(key_label(group.key), 32), fontsize="medium", parse_math=False
     )
@@ -147,7 +138,7 @@ def profiles(groups: list[Group], most: int) -> Section:
         "The dot is the estimate, the dashed line the 95% cut, and the shading the interval. "
         "Any dotted line marks the largest crude rate."
     )
-    if not groups[0].fit._solution.model.free_links:
+    if not groups[0].fit.model.free_links:
         key, groups = "This model estimates no link parameter, so it has no profile.", []
     elif (
         len(groups) > most or len(groups) * len(_small_profile(groups[0]).address) > _PROFILE_BYTES
@@ -172,7 +163,7 @@ def folded(group: Group, blocks: list[Any]) -> Section:
 
 def failures(fits: Graduations) -> list[Section]:
     """Return the reasons why groups have no fit, if any has none."""
-    reasons = fits._failure_sentences()
+    reasons = fits.failure_sentences()
     if (more := len(reasons) - _MOST_FAILURES) > 0:
         reasons = [*reasons[:_MOST_FAILURES], f"And {more:,} more, which failures lists."]
     return [Section("Groups with no fit", [Bullets(reasons)])] if reasons else []
@@ -207,12 +198,12 @@ def _each_group(groups: list[Group], variance_ratio: float) -> Section:
 
 
 def _facts(fits: Graduations) -> Facts:
-    model, experience = fits._model, fits._experience
+    model, experience = fits.model, fits.experience
     return Facts(
         {
             "Data": f"{label(experience.source)}; {counted(len(experience), 'row')}",
             "Ages": "{:g} to {:g}".format(*model.rule.ages) if model.rule.ages else "all",
-            **method_fact(model),
+            "Method": model.estimator,
         }
     )
 
@@ -229,10 +220,10 @@ def sections(fits: Graduations, variance_ratio: float) -> list[Section]:
     ]
     if not groups:
         return found
-    most = MOST_PROFILES if fits._model.intervals_with_fit else MOST_DRAWN
+    most = MOST_PROFILES if fits.model.intervals_with_fit else MOST_DRAWN
     trends = (
         periods.trends_of(fits)
-        if fits._model.intervals_with_fit and len(groups) == len(fits)
+        if fits.model.intervals_with_fit and len(groups) == len(fits)
         else []
     )
     return [*found, profiles(groups, most), *trends, _each_group(groups, variance_ratio)]

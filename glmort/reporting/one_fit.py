@@ -5,12 +5,12 @@ from typing import Any
 from glmort import plots
 from glmort._text import label
 from glmort.diagnostics import GraduationTests
-from glmort.graduation import Graduation, summary
+from glmort.graduation import Graduation, Profile
 from glmort.plots.shapes import COMPOUND
-from glmort.reporting import alternatives, listings, verdicts
+from glmort.reporting import alternatives, drawing, listings, verdicts
 from glmort.reporting.blocks import Figures, Image, conclusion
 from glmort.reporting.drawing import TALL, image
-from glmort.results.blocks import Bullets, Code, Facts, Paragraph, Section
+from glmort.results.blocks import Bullets, Code, Facts, Paragraph, Plot, Section
 
 _MOST_SPLITS, _MOST_LEVELS, _FEWEST_MAPPED = 3, 7, 3
 _SPAN = 5
@@ -23,7 +23,7 @@ def opening(fit: Graduation, tests: GraduationTests) -> list[Any]:
         Paragraph(verdict.headline, "lead"),
         Paragraph(" ".join(verdict.reasons)),
         Code(str(fit.equation)),
-        Paragraph(summary.age_convention(fit._solution), "quiet"),
+        Paragraph(fit.convention, "quiet"),
         Paragraph(" ".join(verdicts.frailty(fit, verdict))),
         Paragraph(" ".join(verdicts.doubts(fit))),
     ]
@@ -34,35 +34,28 @@ def data(fit: Graduation) -> list[Any]:
     counts = fit.row_counts
     rows = f"{counts['used']:,} used of {counts['given']:,}"
     rows += "; none left out" * (counts["used"] == counts["given"])
-    source, *rest = summary.facts(fit).items()
+    source, *rest = fit.facts().items()
     return [Facts(dict([source, ("Rows", rows), *rest])), Bullets(fit.notes)]
 
 
-def profiled_parameter(fit: Graduation) -> str | None:
-    """Return which of many parameters to profile: the least well known that is off its bound."""
-    model = fit._solution.model
-    if len(model.free_links) <= 2:
-        return None
-    doubt = (fit.bse / fit.params.abs()).fillna(0)
-    doubt = doubt[[model.link.parameters[index].label for index in model.free_links]]
-    return str(doubt.mask(doubt.index.isin(list(fit.flags)), 0).idxmax())
+def figure(fit: Graduation, name: str) -> Plot:
+    """Return one of a fit's own figures."""
+    return next(plot for plot in fit.figures() if plot.name == name)
 
 
-def rates_image(fit: Graduation) -> Image:
-    """Return the crude and fitted rates."""
-    summed = " Deaths are summed over the covariates at each age." * bool(fit.covariates)
-    return image("Crude and fitted rates", plots.rates, fit, caption=f"On a log scale.{summed}")
+def own_image(fit: Graduation, name: str) -> Image:
+    """Draw one of a fit's own figures."""
+    return drawing.drawn(figure(fit, name), drawing.USUAL)
 
 
-def profile_image(fit: Graduation) -> Image:
-    """Return the profile."""
-    caption = "The best fit at each value, with every other parameter refitted."
-    return image("The profile", plots.profile, fit, profiled_parameter(fit), caption=caption)
+def main_profile(fit: Graduation) -> Profile:
+    """Return the profile that its figure shows."""
+    return fit.profile(figure(fit, "profile").arguments[1])
 
 
 def ageing_images(fit: Graduation, variance_ratio: float = 1) -> list[Image]:
     """Return the rate of ageing, where there is one curve whose frailty it bears on."""
-    if fit.covariates or not fit._solution.model.law.link:
+    if fit.model.covariates or not fit.model.law.link:
         return []
     caption = "It is level under Gompertz's law, and falls under frailty."
     ages = fit.fitted["age"]
@@ -74,18 +67,12 @@ def ageing_images(fit: Graduation, variance_ratio: float = 1) -> list[Image]:
     return [drawn] if drawn.address else []
 
 
-def residuals_image(fit: Graduation) -> Image:
-    """Return the residuals by age."""
-    caption = "A sound curve leaves no pattern. Above 0, there are more deaths than expected."
-    return image("Residuals by age", plots.residuals, fit, caption=caption)
-
-
 def _levels(fit: Graduation) -> dict[str, int]:
-    return {name: fit._solution.cells[name].nunique() for name in fit.covariates}
+    return {name: fit.cells[name].nunique() for name in fit.covariates}
 
 
 def _fit_images(fit: Graduation, variance_ratio: float) -> list[Image]:
-    images = [rates_image(fit), *ageing_images(fit, variance_ratio)]
+    images = [own_image(fit, "rates"), *ageing_images(fit, variance_ratio)]
     few = [name for name, count in _levels(fit).items() if count <= _MOST_LEVELS]
     images += [image(f"By {label(by)}", plots.rates, fit, by) for by in few[:_MOST_SPLITS]]
     if not fit.covariates and isinstance(fit.law, COMPOUND):
@@ -94,17 +81,17 @@ def _fit_images(fit: Graduation, variance_ratio: float) -> list[Image]:
 
 
 def _profile(fit: Graduation) -> list[Any]:
-    if not fit._solution.model.free_links:
+    if not fit.model.free_links:
         return [Paragraph("This fit estimates no link parameter, so it has no profile.")]
-    words = repr(fit.profile(profiled_parameter(fit))).splitlines()
-    return [Bullets(words), Figures([profile_image(fit)])]
+    words = repr(main_profile(fit)).splitlines()
+    return [Bullets(words), Figures([own_image(fit, "profile")])]
 
 
 def _residual_images(fit: Graduation) -> list[Image]:
     steeper = "A steeper straight line means overdispersion, and a bent one outliers."
     together = "Positive values at short lags mean that the curve misses the shape."
     images = [
-        residuals_image(fit),
+        own_image(fit, "residuals"),
         image("Residuals against the normal distribution", plots.qq, fit, caption=steeper),
         image("Autocorrelation", plots.autocorrelation, fit, caption=together),
         image("Influence", plots.influence, fit, caption="How far each cell moves the fit."),
@@ -116,11 +103,6 @@ def _residual_images(fit: Graduation) -> list[Image]:
     return images
 
 
-def test_results(tests: GraduationTests) -> list[Any]:
-    """Return every graduation test."""
-    return [tests.block()]
-
-
 def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1) -> list[Section]:
     """Return the sections from the parameters to the graduation tests."""
     return [
@@ -129,7 +111,7 @@ def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1)
         ),
         Section("Deviance profile", _profile(fit)),
         Section("Residuals", [Figures(_residual_images(fit))]),
-        Section("Graduation tests", test_results(tests)),
+        Section("Graduation tests", [tests.block()]),
     ]
 
 
@@ -153,13 +135,13 @@ def in_full(
 
 def in_brief(fit: Graduation, tests: GraduationTests, *, drawn: bool) -> list[Any]:
     """Return one group among many: two figures, and only if it is `drawn`."""
-    model = fit._solution.model
-    images = [rates_image(fit), residuals_image(fit)] if drawn else []
+    model = fit.model
+    images = [own_image(fit, "rates"), own_image(fit, "residuals")] if drawn else []
     return [
         *opening(fit, tests),
         *data(fit),
         # Profiling every parameter of a whole law takes longer than all the rest.
         listings.parameters(fit, intervals=model.intervals_with_fit),
         Figures(images),
-        *test_results(tests),
+        tests.block(),
     ]

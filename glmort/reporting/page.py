@@ -23,7 +23,7 @@ def _plainly(result: Result) -> list[Section]:
     return [
         Section("Results", result.blocks()),
         *[Section("Figures", [figures])] * bool(figures.images),
-        *bulleted("Notes", result.notes),
+        *result.notes_block(),
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from glmort import plots, study
 from glmort.errors import GlmortError
 from glmort.graduation import Graduations
-from glmort.reporting.alternatives import quantity_name, tables
+from glmort.reporting.alternatives import quantity_name
 from glmort.reporting.blocks import Figures
 from glmort.reporting.drawing import USUAL, image
 from glmort.results.blocks import Bullets, Facts, Section
@@ -26,7 +26,7 @@ def by_quantity(
 def trends(result: study.Trends, *more: Any) -> Section:
     """Return each quantity over time, with its intervals."""
     figures = by_quantity("The trend in {}", plots.trend, result, result.quantities)
-    return Section("Parameter trends", [*more, figures, *tables(result._own_tables())])
+    return Section("Parameter trends", [*more, figures, *result.own_tables()])
 
 
 def trends_of(fits: Graduations) -> list[Section]:
@@ -41,7 +41,7 @@ def trends_of(fits: Graduations) -> list[Section]:
         result = study.trends(fits)
     except GlmortError:  # The labels are not years.
         return []
-    return [trends(result, Bullets([*result.conclusions, f"The values are {result._basis}."]))]
+    return [trends(result, Bullets([*result.conclusions, f"The values are {result.basis}."]))]
 
 
 def forecast(result: study.Forecast | None) -> list[Section]:
@@ -50,5 +50,5 @@ def forecast(result: study.Forecast | None) -> list[Section]:
         return []
     fans = by_quantity("The forecast of {}", plots.forecast, result, result.quantities)
     figures = Figures([image("Forecast rates", plots.forecast_rates, result), *fans.images])
-    method = Facts({"Method": result._facts()["Forecast"]})
-    return [Section("Forecast", [method, figures, *tables(result._tables())])]
+    method = Facts({"Method": result.facts()["Forecast"]})
+    return [Section("Forecast", [method, figures, *result.tables()])]

@@ -6,11 +6,18 @@ from importlib import metadata
 from glmort._text import label
 from glmort._version import __version__
 from glmort.experience.origin import call
-from glmort.reporting.script import script
+from glmort.graduation.model import Model
 from glmort.results import Result
 from glmort.results.blocks import Code, Facts, Paragraph, Section
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "patsy")
+
+
+def _conventions(model: object) -> dict[str, str]:
+    if not isinstance(model, Model):
+        return {}
+    exposure = model.conventions.exposure or "none: rates only"
+    return {"Ages": f"{model.age_basis.capitalize()} birthday", "Exposure": exposure.capitalize()}
 
 
 def rerun(result: Result, variance_ratio: float) -> Section:
@@ -19,9 +26,10 @@ def rerun(result: Result, variance_ratio: float) -> Section:
     facts = {
         "Version": f"glmort {__version__}",
         "Run on": f"Python {platform.python_version()}, {libraries}",
+        **_conventions(getattr(result, "model", None)),
         **{name: f"SHA-256 {digest}" for name, digest in result.checksums().items() if digest},
     }
-    if not (making := script(result)):
+    if not (making := result.script()):
         options = call("", **result.options)[1:-1]
         return Section("To rerun it", [Facts(facts | ({"Options": options} if options else {}))])
     first, *steps = result.source.calls or [f"...  # {label(result.source)}"]

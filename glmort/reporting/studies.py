@@ -6,8 +6,7 @@ from typing import Any
 from glmort import plots, study
 from glmort._text import label, progress
 from glmort.graduation import Graduation
-from glmort.reporting import alternatives, listings, many_fits, one_fit, periods, verdicts
-from glmort.reporting.alternatives import tables
+from glmort.reporting import alternatives, drawing, listings, many_fits, one_fit, periods, verdicts
 from glmort.reporting.blocks import Figures, conclusion
 from glmort.reporting.drawing import TALL
 from glmort.reporting.many_fits import Group
@@ -19,7 +18,7 @@ _MOST_DRAWN, _MOST_PROFILES = 15, 200
 
 def _data(result: Any, *more: Any) -> Section:
     notes = Bullets(result.notes or ["Nothing was left out or converted."])
-    return Section("Data and what was left out", [Facts(result._facts()), *more, notes])
+    return Section("Data and what was left out", [Facts(result.facts()), *more, notes])
 
 
 def _around(
@@ -48,7 +47,7 @@ def _comparison(result: study.Comparison) -> list[Section]:
         fit, tests = result[name], result[name].tests()
         title = f"{label(name)}: {verdicts.adequacy(fit, tests).word}"
         others.append(Section(title, one_fit.in_brief(fit, tests, drawn=False), folded=True))
-    blocks = [alternatives.comparison_figures(result), *tables(result._tables())]
+    blocks = [Figures([drawing.drawn(plot) for plot in result.figures()]), *result.tables()]
     name, own = f"The best model: {label(result.best)}", Section("The models compared", blocks)
     found = _around(result, best, name, own, alternatives.sensitivity_of(best))
     return found + [Section("The other models", others)] * bool(others)
@@ -56,15 +55,15 @@ def _comparison(result: study.Comparison) -> list[Section]:
 
 @sections.register
 def _deviances(result: study.DevianceAnalysis) -> list[Section]:
-    own = Section("The formulas compared", tables(result._tables()))
-    return _around(result, result._largest, "The largest model", own)
+    own = Section("The formulas compared", result.tables())
+    return _around(result, result.largest, "The largest model", own)
 
 
 @sections.register
 def _sensitivity(result: study.Sensitivity) -> list[Section]:
     images = alternatives.variant_images(result, result.quantities[::-1][:12])
     figures = Figures([alternatives.estimators_image(result), *images])
-    own = Section("Sensitivity", [*tables(result._tables()), figures])
+    own = Section("Sensitivity", [*result.tables(), figures])
     return _around(result, result.base, "The base fit", own)
 
 
@@ -107,8 +106,8 @@ def _period(result: study.Study, group: Group, *, drawn: bool, tabled: bool) -> 
         varied.append(Figures([alternatives.estimators_image(sensitivity)]))
     rates = []
     if tabled:
-        compared += tables(comparison._tables())
-        varied += tables(sensitivity._tables())
+        compared += comparison.tables()
+        varied += sensitivity.tables()
         rates = [Section("The table", [listings.graduated_rates(group.fit)])]
     blocks = one_fit.in_brief(group.fit, group.tests, drawn=drawn)
     blocks += [Section("Laws and estimators", compared), Section("Sensitivity", varied), *rates]
@@ -117,7 +116,7 @@ def _period(result: study.Study, group: Group, *, drawn: bool, tabled: bool) -> 
 
 @sections.register
 def _study(result: study.Study) -> list[Section]:
-    groups, parts = many_fits.tested(result.fits, 1), result._sections()
+    groups, parts = many_fits.tested(result.fits, 1), result.sections()
     followed = [*result.frailty_quantities, "annuity"]
     by_model, by_variant = (
         periods.by_quantity(words, draw, result, followed, TALL)
@@ -139,17 +138,17 @@ def _study(result: study.Study) -> list[Section]:
         ]
     )
     changes = Paragraph("The annuity is drawn as a change from each period's base fit.", "quiet")
-    overview = [many_fits.overview_figures(result.fits, groups), *tables(parts["fits"])]
+    overview = [many_fits.overview_figures(result.fits, groups), *parts["fits"]]
     return [
         _opening(result, result.trends, groups),
-        _data(result, *tables(parts["data"])),
+        _data(result, *parts["data"]),
         Section("The fit in each period", overview),
         many_fits.profiles(groups, _MOST_PROFILES),
         periods.trends(result.trends),
-        Section("Laws and estimators", [*tables(parts["comparison"]), models, by_model]),
+        Section("Laws and estimators", [*parts["comparison"], models, by_model]),
         Section(
             "Sensitivity to age range and outliers",
-            [changes, by_variant, *tables(parts["sensitivity"])],
+            [changes, by_variant, *parts["sensitivity"]],
         ),
         *periods.forecast(result.forecast),
         Section("Each period", [many_fits.which_are_drawn(len(drawn), len(groups)), *each]),

@@ -8,8 +8,9 @@ from glmort.diagnostics import GraduationTests
 from glmort.diagnostics.battery import TITLES
 from glmort.diagnostics.size import FEWEST_EXPECTED
 from glmort.errors import ModelError
-from glmort.graduation import Graduation, summary
+from glmort.graduation import Graduation
 from glmort.graduation.fitting import USUAL_ALPHA
+from glmort.graduation.implied_frailty import has_frailty
 from glmort.study import quantities
 from glmort.study.refitting import can_be_tested
 
@@ -46,10 +47,10 @@ def _too_thin(fit: Graduation, tests: GraduationTests) -> bool:
 
 
 def _cautions(fit: Graduation, tests: GraduationTests) -> list[str]:
-    cautions, cells = [], len(fit._solution.cells)
+    cautions, cells = [], len(fit.cells)
     if cells < _FEW_CELLS:
         cautions.append(f"With only {cells} cells, the tests can miss a poor fit.")
-    if fit._solution.model.rates_only:
+    if fit.model.rates_only:
         cautions.append("Without deaths and exposure, only the pattern of deviations is tested.")
     if tests["smoothness"].verdict == "uneven":
         cautions.append(f"The rates are uneven: {tests['smoothness'].detail}.")
@@ -69,7 +70,7 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
     names = "; ".join(TITLES[name] for name in tests.failed)
     fails = f"The curve fails {len(tests.failed)} of {made} graduation tests: {names}."
     if _only_overdispersed(fit, tests):
-        model = fit._solution.model
+        model = fit.model
         allowance = (
             f"The intervals allow for a dispersion of {fit.scale:.3g}."
             if model.overdispersed and not model.method.loss
@@ -90,23 +91,24 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
 
 def shows_frailty(fit: Graduation) -> bool | None:
     """Whether the interval for the frailty excludes none; None if the fit does not estimate it."""
-    solution = fit._solution
-    estimated = len(solution.theta) - 1 in solution.model.free_links
-    if not (summary.has_frailty(solution) and estimated):
+    if not (has_frailty(fit.model.link) and fit.model.position("kappa") in fit.model.free_links):
         return None
     try:
-        fit.implied_frailty(**summary.largest_series(solution))
+        fit.implied_frailty(fit.main_series)
     except ModelError:
         return None
-    return bool(solution.link_intervals(USUAL_ALPHA)[-1, 0] > 0)
+    profile = fit.profile("kappa")
+    (kappa,) = profile.axes()
+    return bool(kappa.shown(profile.interval.iloc[0, 1:]).min() > 0)
 
 
 def _finding(fit: Graduation, shown: bool) -> list[str]:
     if shown:
         return ["The rise in mortality slows with age, as frailty would make it."]
-    if fit._solution.theta[-1] == 0:
+    profile = fit.profile("kappa")
+    if 0 in profile.axes().values():
         return ["The data show no sign of frailty: the best fit has none."]
-    if (chance := fit.profile().tests["p_value"].iloc[-1]) < USUAL_ALPHA:
+    if (chance := profile.tests["p_value"].min()) < USUAL_ALPHA:
         return [
             "The evidence for frailty is marginal: the one-sided likelihood-ratio test finds it "
             f"(p-value {p_value(chance)}), and the two-sided interval does not."
@@ -116,7 +118,7 @@ def _finding(fit: Graduation, shown: bool) -> list[str]:
 
 def frailty(fit: Graduation, verdict: Verdict) -> list[str]:
     """Say what the data show about frailty, give its figures, and say what they leave open."""
-    shown, figures = shows_frailty(fit), summary.frailty_sentences(fit._solution)
+    shown, figures = shows_frailty(fit), fit.frailty_sentences()
     if shown is None:
         return figures
     found = [*_finding(fit, shown), *figures]
@@ -126,7 +128,7 @@ def frailty(fit: Graduation, verdict: Verdict) -> list[str]:
             found.append(f"A coefficient of variation of up to {most:.2f} is not ruled out.")
     if verdict.word in (INADEQUATE, IN_DOUBT):
         found.append(quantities.POOR_FIT)
-        if not shown and fit._solution.model.law.name == "perks":
+        if not shown and fit.model.law.name == "perks":
             found.append("Try modified_perks, since a constant hazard can mask the slowing.")
     return found
 

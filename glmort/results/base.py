@@ -13,7 +13,16 @@ from glmort._arguments import check_alpha
 from glmort._compatibility import restore
 from glmort._text import Text, label, number, plain
 from glmort.experience.origin import Origin
-from glmort.results.blocks import Block, Estimates, Plot, Table, as_text, bulleted, templates
+from glmort.results.blocks import (
+    Block,
+    Estimates,
+    Plot,
+    Section,
+    Table,
+    as_text,
+    bulleted,
+    templates,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +35,13 @@ def _shortened(block: Block) -> Block:
         return block
     half, gap = _NOTEBOOK_ROWS // 2, ["..."] * len(block.align)
     return replace(block, rows=[*block.rows[: half + 1], gap, *block.rows[-half:]], links=())
+
+
+class _SourceDoubts:
+    """A result's warnings, unless it has its own. Unlike a property, it can be assigned over."""
+
+    def __get__(self, result: Any, kind: type) -> tuple[str, ...]:
+        return () if result is None else result.source.doubts
 
 
 class Result:
@@ -67,7 +83,7 @@ class Result:
         source: Any
         options: Any
     else:
-        warnings, notes, source, options = (), (), Origin(""), MappingProxyType({})
+        warnings, notes, source, options = _SourceDoubts(), (), Origin(""), MappingProxyType({})
 
     __setstate__ = restore
 
@@ -78,6 +94,10 @@ class Result:
     def figures(self) -> Sequence[Plot]:
         """Return the figures that `plot` and a report draw."""
         return ()
+
+    def notes_block(self) -> list[Section]:
+        """Return the notes, less any that are shown as warnings."""
+        return bulleted("Notes", [note for note in self.notes if note not in self.warnings])
 
     def script(self) -> list[str]:
         """Return the Python that makes ``result`` again from ``data``, if that can be written."""
@@ -96,7 +116,7 @@ class Result:
 
         It takes the arguments of this result's `blocks`.
         """
-        body = as_text([*self.blocks(*arguments, **options), *bulleted("Notes", self.notes)])
+        body = as_text([*self.blocks(*arguments, **options), *self.notes_block()])
         doubts = as_text(bulleted("Warnings", self.warnings))
         return Text(f"{doubts}\n\n{self.title}\n{body}".strip("\n"))
 
@@ -111,7 +131,7 @@ class Result:
         return import_module("glmort.plots.panel").panel(self)
 
     def _repr_html_(self) -> str:
-        blocks = [*map(_shortened, self.blocks()), *bulleted("Notes", self.notes)]
+        blocks = [*map(_shortened, self.blocks()), *self.notes_block()]
         doubts = bulleted("Warnings", self.warnings, "warnings")
         page = templates().get_template("notebook.html")
         return page.render(title=self.title, doubts=doubts, blocks=blocks)

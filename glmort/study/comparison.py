@@ -1,36 +1,42 @@
-"""`compare`: laws and estimators on the same cells."""
+"""Laws and estimators on the same cells."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmort._text import label, progress
+from glmort._text import label, p_value, progress
 from glmort.diagnostics.battery import TITLES
-from glmort.errors import DataError, GlmortError, ModelError
-from glmort.graduation import Graduation
+from glmort.errors import DataError, GlmortError
+from glmort.graduation import Graduation, Spec
 from glmort.graduation.catalogue import look_up
-from glmort.results.blocks import Table
-from glmort.study import comparison_text
+from glmort.results.blocks import Plot, Table
+from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
+from glmort.study.criteria import CLOSE, CRITERIA, HELD_OUT, RANKING, RATIO_TESTS, TEST_HEADINGS
 from glmort.study.findings import Alternatives
 from glmort.study.nesting import ratio_tests
 from glmort.study.refitting import (
     Setup,
+    ages_text,
     as_list,
+    can_be_tested,
     data_facts,
     method_names,
-    refuse_options,
 )
 from glmort.study.scores import Yardstick
 from glmort.study.valuation import Valuation, unvalued_notes
 
-USUAL_LAWS = ("gompertz", "makeham", "perks", "modified_perks", "gompertz_ig", "kannisto")
-_PURPOSE = "A comparison"
 _LEAST_FREEDOM = 3
 _COLUMNS = ["law", "method", "parameters", "deviance", "df_resid", "dispersion", "llf", "aic"]
 _COLUMNS += ["bic", "qaic", "behind", "tests_failed", "holdout_deviance", "holdout_ratio"]
 _COLUMNS += ["expectation", "annuity", "status", "reason"]
+
+
+def model_name(law: Any, method: str) -> str:
+    """Return what a law fitted by a method is called."""
+    name = look_up(law)[0].name
+    return name if method == "likelihood" else f"{name} by {method}"
 
 
 class Comparison(Alternatives):
@@ -67,7 +73,7 @@ class Comparison(Alternatives):
     0  gompertz  perks            1
     """
 
-    title = "Comparison of models"
+    title, verb = "Comparison of models", "compare"
 
     def __init__(
         self,
@@ -77,34 +83,31 @@ class Comparison(Alternatives):
         valuation: dict[str, Any],
     ) -> None:
         self._fit_all(setups, given)
-        by_likelihood = [fit for fit in self.values() if not fit._solution.model.method.loss]
-        self._reference = (by_likelihood or list(self.values()))[0]
-        yardstick, model = Yardstick(self._reference), self._reference._solution.model
+        by_likelihood = [fit for fit in self.values() if not fit.model.method.loss]
+        self.reference = (by_likelihood or list(self.values()))[0]
+        yardstick, model = Yardstick(self.reference), self.reference.model
         if others := [name for name, fit in self.items() if not yardstick.has_cells_of(fit)]:
             raise DataError(
                 f"{label(others[0])} was fitted to other cells than the rest, so the deviances "
                 "cannot be compared. Fit the same data and ages; for nested formulas, use anova."
             )
-        self.source = self._reference._solution.origin
-        self._basis = Valuation.suiting(self._reference, **valuation)
+        self.source = self.reference.source
+        self.basis = Valuation.suiting(self.reference, **valuation)
         self.criterion = "qaic" if model.overdispersed else "aic"
         rows = {name: self._row(name, setup, yardstick) for name, setup in setups.items()}
         notes = [*self.source.notes, *unvalued_notes(rows)]
-        notes += self._basis.extrapolation_notes([self._reference])
-        self._held = yardstick.oldest(holdout)
+        notes += self.basis.extrapolation_notes([self.reference])
+        self.held = yardstick.oldest(holdout)
         notes += self._hold_out(setups, yardstick, rows)
         self._rank(pd.DataFrame.from_dict(rows, orient="index"))
         self.lr_tests = ratio_tests(self)
-        self.notes = (*notes, *comparison_text.notes(self))
+        self.notes = (*notes, *self._own_notes())
         self.options = {
             "laws": as_list([row["law"] for row in rows.values()]),
             "methods": as_list([row["method"] for row in rows.values()]),
-            **{
-                name: model.options[name]
-                for name in ("formula", "ages", "likelihood", "open_group")
-            },
+            **{n: getattr(model.spec, n) for n in ("formula", "ages", "likelihood", "open_group")},
             "holdout": holdout,
-            **vars(self._basis),
+            **vars(self.basis),
         }
 
     def _fit_all(self, setups: dict[str, Setup], given: dict[str, Graduation]) -> None:
@@ -118,7 +121,7 @@ class Comparison(Alternatives):
             raise next(iter(errors.values()))
         self.failures = {name: str(error) for name, error in errors.items()}
         tests = {name: fit.tests() for name, fit in self.items()}
-        self._failed_tests = {name: found.failed for name, found in tests.items()}
+        self.failed_tests = {name: found.failed for name, found in tests.items()}
         chances = {
             name: {test: found[test].p_value for test in TITLES if test != "smoothness"}
             for name, found in tests.items()
@@ -126,26 +129,26 @@ class Comparison(Alternatives):
         self.tests = pd.DataFrame.from_dict(chances, orient="index").rename_axis("model")
 
     def _row(self, name: str, setup: Setup, yardstick: Yardstick) -> dict[str, Any]:
-        (method,) = method_names(setup.options["method"])
-        row = {"law": look_up(setup.options["law"])[0].name, "method": method}
+        (method,) = method_names(setup.spec.method)
+        row = {"law": look_up(setup.spec.law)[0].name, "method": method}
         if name in self.failures:
             return row | {"status": "failed", "reason": self.failures[name]}
         fit = self[name]
         outcome = {
-            "tests_failed": len(self._failed_tests[name]),
+            "tests_failed": len(self.failed_tests[name]),
             "status": fit.status,
             "reason": "",
         }
-        return row | yardstick.score(fit) | self._basis.values(fit) | outcome
+        return row | yardstick.score(fit) | self.basis.values(fit) | outcome
 
     def _hold_out(
         self, setups: dict[str, Setup], yardstick: Yardstick, rows: dict[str, dict[str, Any]]
     ) -> list[str]:
         """Score each model on the oldest cells, and say why any cannot be."""
         notes, frames = [], []
-        for name in progress(list(self) if len(self._held) else [], "models"):
+        for name in progress(list(self) if len(self.held) else [], "models"):
             try:
-                cells = yardstick.predicted(setups[name], self._held)
+                cells = yardstick.predicted(setups[name], self.held)
             except GlmortError as error:
                 notes.append(f"{label(name)} cannot predict the held-out ages. {error}")
                 continue
@@ -182,106 +185,132 @@ class Comparison(Alternatives):
         """
         return self._frame.copy()
 
-    def _facts(self) -> dict[str, str]:
-        return data_facts(self._reference) | {"Values": str(self._basis)}
+    def facts(self) -> dict[str, str]:
+        """Return what was fitted to what."""
+        return data_facts(self.reference) | {"Values": str(self.basis)}
+
+    @property
+    def main(self) -> Graduation:
+        """The fit on whose cells and likelihood all are scored."""
+        return self.reference
+
+    def figures(self) -> list[Plot]:
+        """Return the ranking, the curves and any predictions of held-out ages."""
+        held = Plot("held_out", "The oldest ages, predicted by fits that leave them out", (self,))
+        return [
+            Plot("compared_criteria", "The ranking", (self,)),
+            Plot("compared_curves", "The fitted curves", (self,)),
+            *[held] * bool(len(self.held_out)),
+        ]
+
+    def _figures(self) -> dict[str, Any]:
+        names = ("best", "criterion", "dispersion", "lr_tests", "held_out")
+        tables = {"models": self._with_params(self._frame), "tests": self.tests.to_dict("index")}
+        return {name: getattr(self, name) for name in names} | tables
+
+    def script(self) -> list[str]:
+        """Return the Python that makes ``result`` again: from the laws' names, if that will do."""
+        options, common = self.options, Spec.among(self.options)
+        if len(options["laws"]) * len(options["methods"]) == len(self._frame) and all(
+            isinstance(fit.spec.law, str)
+            and name.partition(" by ")[0] == fit.model.law.name
+            and fit.spec.replace(law=common.law, method=common.method)
+            in (
+                common,
+                common.replace(likelihood=Spec.likelihood) if fit.model.method.loss else None,
+            )
+            for name, fit in self.items()
+        ):
+            return super().script()
+        fits = [line for name, fit in self.items() for line in fit.script(f"fits[{name!r}]")]
+        own = {name: options[name] for name in ("holdout", *vars(self.basis))}
+        return ["fits = {}", *fits, *self._call("fits", own)]
 
     def _conclusions(self) -> Iterator[str]:
-        return comparison_text.conclusions(self)
+        """Say which model is best, whether it is adequate, and how much the choice matters."""
+        frame, best = self.to_frame().loc[lambda rows: rows["status"] != "failed"], self.best
+        criterion, close = CRITERIA[self.criterion], frame.index[frame["behind"] < CLOSE][1:]
+        if len(frame) == 1:
+            yield f"Only {label(best)} was fitted."
+        elif len(close):
+            yield (
+                f"{label(best)} has the lowest {criterion}, but the data hardly tell it from "
+                f"{joined(close)}, within {CLOSE} of it."
+            )
+        else:
+            yield (
+                f"{label(best)} has the lowest {criterion}, ahead of {label(frame.index[1])} by "
+                f"{frame['behind'].iloc[1]:,.1f}."
+            )
+        if not can_be_tested(self[best], self[best].tests()):
+            yield "It leaves too few degrees of freedom for the graduation tests."
+        elif failed := self.failed_tests[best]:
+            yield f"It fails these graduation tests: {'; '.join(TITLES[name] for name in failed)}."
+        else:
+            yield "It passes every graduation test that applies."
+        # Rounded, so that a law on its bound ties with the simpler one, which ranks before it.
+        if len(scored := frame["holdout_deviance"].dropna().round(3)) > 1:
+            yield (
+                f"Refitted without ages {ages_text(self.held)}, {label(scored.idxmin())} predicts "
+                f"them best: actual deaths are {frame['holdout_ratio'][scored.idxmin()]:.1%} of "
+                "its expected."
+            )
+        if len(values := frame["annuity"].dropna().round(6)) > 1:
+            yield (
+                f"The annuity at age {self.basis.age:g} runs from {values.min():.3f} "
+                f"({label(values.idxmin())}) to {values.max():.3f} ({label(values.idxmax())}), a "
+                f"spread of {values.max() / values.min() - 1:.2%}."
+            )
+        if self.failures:
+            yield f"There is no fit for {joined(self.failures)}; the notes say why."
 
-    def _tables(self) -> list[Table]:
-        return comparison_text.tables(self)
+    def _own_notes(self) -> Iterator[str]:
+        """Say why models failed, and which are scored on a likelihood other than their own."""
+        reasons: dict[str, list[str]] = {}
+        for name, reason in self.failures.items():
+            reasons.setdefault(reason, []).append(name)
+        for reason, names in reasons.items():
+            yield f"No fit for {joined(names)}. {reason}"
+        binomial = self.reference.model.binomial
+        if others := [name for name, fit in self.items() if fit.model.binomial != binomial]:
+            yield (
+                f"Every model is scored on the {'binomial' if binomial else 'Poisson'} likelihood, "
+                f"though it was not used to fit {joined(others)}."
+            )
 
-
-def _name(law: Any, method: str) -> str:
-    name = look_up(law)[0].name
-    return name if method == "likelihood" else f"{name} by {method}"
-
-
-def _named(items: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Number the names that repeat."""
-    named: dict[str, Any] = {}
-    for position, (name, item) in enumerate(items):
-        earlier = [other for other, _ in items[:position]].count(name)
-        named[f"{name} ({earlier + 1})" if earlier else name] = item
-    return named
-
-
-def model_setups(setup: Setup, models: Sequence[tuple[Any, str]]) -> dict[str, Setup]:
-    """Name each pair of a law and a method."""
-    return _named([(_name(law, how), setup.changed(law=law, method=how)) for law, how in models])
-
-
-def _given_fits(data: Any) -> dict[str, Graduation]:
-    """Return the fits by name, or none if these are data."""
-    if isinstance(data, Graduation):
-        raise ModelError("There is one fit. Give a list of fits, or the data and several laws.")
-    fits = list(data.values()) if isinstance(data, Mapping) else data
-    if not (isinstance(fits, list | tuple) and all(isinstance(f, Graduation) for f in fits)):
-        return {}
-    if isinstance(data, Mapping):
-        return _named([(label(name), fit) for name, fit in data.items()])
-    models = [fit._solution.model for fit in fits]
-    names = [_name(model.options["law"], model.method.name) for model in models]
-    return _named(list(zip(names, fits, strict=True)))
-
-
-def compare(
-    data: Any,
-    laws: Any = None,
-    *,
-    methods: str | Sequence[str] | None = None,
-    ages: tuple[float, float] | None = None,
-    formula: str | None = None,
-    likelihood: str | None = None,
-    open_group: bool = False,
-    holdout: float | None = None,
-    age: float | None = None,
-    interest: float = 0.03,
-    at: Mapping[str, Any] | None = None,
-) -> Comparison:
-    """Fit several laws and estimators to the same cells, and rank them.
-
-    Parameters
-    ----------
-    data : Experience, DataFrame, or a list or dict of Graduation
-        Finished fits must be to the same cells, and take none of the next six arguments.
-    laws : list, optional
-        As in `glmort.graduate`. By default gompertz, makeham, perks, modified_perks,
-        gompertz_ig and kannisto. One that cannot be fitted is listed with its reason.
-    methods : list of str, optional
-        The estimators by which each law is fitted; by default the likelihood alone.
-    ages, formula, likelihood, open_group
-        As in `glmort.graduate`, for every model.
-    holdout : int, optional
-        Refit without so many of the oldest years of age, and predict them. By default a quarter
-        of the ages, up to 10; 0 for none.
-    age, interest : float
-        For each model's life expectancy and annuity. By default the fitted age nearest 65.
-    at : mapping, optional
-        A formula's covariates for those figures; by default the series with most deaths.
-
-    Returns
-    -------
-    Comparison
-
-    Examples
-    --------
-    >>> import glmort
-    >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
-    >>> list(compare(women, "perks", methods=["likelihood", "least_squares"], ages=(60, 99)))
-    ['perks', 'perks by least_squares']
-    """
-    options = {"ages": ages, "formula": formula, "likelihood": likelihood, "open_group": open_group}
-    if given := _given_fits(data):
-        refuse_options(laws=laws, methods=methods, **options)
-        setups = {name: Setup.of_fit(fit, _PURPOSE) for name, fit in given.items()}
-    else:
-        models = [
-            (law, method)
-            for law in as_list(USUAL_LAWS if laws is None else laws)
-            for method in method_names("likelihood" if methods is None else methods)
+    def tables(self) -> list[Table]:
+        """Return the criteria, the predictions, and both kinds of test."""
+        frame = self.to_frame().reset_index()
+        model: Layout = {"model": ("Model", None)}
+        fitted, holding = frame[frame["status"] != "failed"], len(self.held) > 0
+        found = [
+            tabulated(
+                "Criteria",
+                frame,
+                {**model, **RANKING},
+                f"Lower is better. Behind is the gap to the best {CRITERIA[self.criterion]}. Every "
+                f"quasi-AIC uses the dispersion {self.dispersion:.3g}.",
+            ),
+            tabulated(
+                "Predictions",
+                fitted,
+                {**model, **(HELD_OUT if holding else {}), **self.basis.layout},
+                f"Held-out figures are for ages {ages_text(self.held)}, from a fit without them."
+                if holding
+                else "",
+            ),
+            tabulated(
+                "Likelihood-ratio tests",
+                self.lr_tests,
+                RATIO_TESTS,
+                "A small p-value rejects the simpler law. It allows for parameters on a bound.",
+            ),
+            tabulated(
+                "Graduation tests",
+                self.tests.loc[fitted["model"]].reset_index(),
+                {**model, **{name: (text, p_value) for name, text in TEST_HEADINGS.items()}},
+                "These are p-values: a test fails below 0.05, and a dash means that it does not"
+ " apply.",
+            ),
         ]
-        setups = model_setups(Setup.of_data(data, _PURPOSE, **options), models)
-    if not setups:
-        raise ModelError('There is nothing to compare. Name laws, as in ["gompertz", "perks"].')
-    return Comparison(setups, given, holdout, {"age": age, "interest": interest, "at": at})
+        return [table for table in found if len(table.rows) > 1]

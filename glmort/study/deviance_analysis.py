@@ -12,7 +12,7 @@ from glmort._text import p_value, progress
 from glmort.errors import DataError, FitError, ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.formula import read_formula
-from glmort.results.blocks import Table
+from glmort.results.blocks import Plot, Table
 from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
 from glmort.study.findings import Findings
 from glmort.study.nesting import upper_tail
@@ -46,10 +46,10 @@ def _on_cells_of(formula: str, covariates: list[str]) -> str:
 
 def _is_within(simpler: Graduation, larger: Graduation) -> bool:
     """Say whether the larger design can give every predictor that the simpler can."""
-    solution = larger._solution
-    covariates = {name: solution.cells[name].to_numpy() for name in larger.covariates}
-    inner = simpler._solution.design.matrix(solution.exact_age, covariates)
-    basis = np.linalg.qr(solution.matrix / np.linalg.norm(solution.matrix, axis=0)).Q
+    cells, outer = larger.fitted, larger.design()
+    at = {name: cells[name].to_numpy() for name in simpler.model.covariates}
+    inner = simpler.design(cells["exact_age"], at)
+    basis = np.linalg.qr(outer / np.linalg.norm(outer, axis=0)).Q
     left = inner - basis @ (basis.T @ inner)
     return bool((np.linalg.norm(left, axis=0) <= 1e-7 * np.linalg.norm(inner, axis=0)).all())
 
@@ -71,6 +71,8 @@ class DevianceAnalysis(Findings):
     ['age', 'sex', 'duration']
     """
 
+    verb = "anova"
+
     def __init__(self, setup: Setup, formulas: list[str]) -> None:
         known = setup.experience.covariates
         used = {formula: read_formula(formula, known).covariates for formula in formulas}
@@ -91,17 +93,17 @@ class DevianceAnalysis(Findings):
                     f"{simpler!r} is not a special case of {larger!r}, so no test holds. Give "
                     "formulas that each add to the one before."
                 )
-        self._largest = list(fits.values())[-1]
-        model = self._largest._solution.model
+        self.largest = list(fits.values())[-1]
+        model = self.largest.model
         self.title = f"Analysis of deviance, {model.law.title}"
-        self.dispersion, self.source = self._largest.scale, self._largest._solution.origin
+        self.dispersion, self.source = self.largest.scale, self.largest.source
         self._frame = self._tested(fits)
-        self.options = setup.options | {"formulas": list(fits)}
+        self.options = setup.spec.arguments() | {"formulas": list(fits)}
         self.options.pop("formula", None)
         self.notes = self.source.notes
 
     def _tested(self, fits: dict[str, Graduation]) -> pd.DataFrame:
-        yardstick, model = Yardstick(self._largest), self._largest._solution.model
+        yardstick, model = Yardstick(self.largest), self.largest.model
         frame = pd.DataFrame([yardstick.score(fit) for fit in fits.values()])
         terms = [[term.name() for term in _terms(formula) if term.factors] for formula in fits]
         added = [
@@ -110,7 +112,7 @@ class DevianceAnalysis(Findings):
         ]
         df, fall = frame["parameters"].diff(), -frame["deviance"].diff().clip(upper=0)
         scaled = (fall / self.dispersion).where(df > 0)
-        df_resid = self._largest.df_resid if model.overdispersed else None
+        df_resid = self.largest.df_resid if model.overdispersed else None
         return pd.DataFrame({"formula": list(fits), "added": added}).assign(
             **frame[["parameters", "df_resid", "deviance", "aic", "bic"]],
             qaic=2 * frame["parameters"] - 2 * frame["llf"] / np.fmax(self.dispersion, 1),
@@ -136,8 +138,27 @@ class DevianceAnalysis(Findings):
         """
         return self._frame.copy()
 
-    def _facts(self) -> dict[str, str]:
-        return data_facts(self._largest)
+    def facts(self) -> dict[str, str]:
+        """Return what was fitted to what."""
+        return data_facts(self.largest)
+
+    @property
+    def main(self) -> Graduation:
+        """The largest model."""
+        return self.largest
+
+    def figures(self) -> Sequence[Plot]:
+        """Return those of the largest model."""
+        return self.largest.figures()
+
+    def _figures(self) -> dict[str, Any]:
+        return {"law": self.model.law.name, "dispersion": self.dispersion, "formulas": self._frame}
+
+    def script(self) -> list[str]:
+        """Return the Python that makes ``result`` again, if `anova` has the arguments for it."""
+        if self.largest.spec.negative_makeham:
+            return []
+        return self._call("data", self.options | {"method": None})
 
     def _conclusions(self) -> Iterator[str]:
         tested = self._frame.dropna(subset="p_value")
@@ -148,8 +169,9 @@ class DevianceAnalysis(Findings):
         if tested.empty:
             yield "No step can be tested: it adds no parameter, or leaves no degree of freedom."
 
-    def _tables(self) -> list[Table]:
-        overdispersed = self._largest._solution.model.overdispersed
+    def tables(self) -> list[Table]:
+        """Return its figures as blocks."""
+        overdispersed = self.largest.model.overdispersed
         layout: Layout = {
             "added": ("Added", None),
             "df_resid": ("Residual df", count),
@@ -181,8 +203,11 @@ def _sums_to(fine: Graduation, coarse: Graduation) -> bool:
 
 def _from_fits(fits: list[Graduation]) -> tuple[Setup, list[str]]:
     largest = max(fits, key=lambda fit: len(fit.covariates))
-    models = [fit._solution.model for fit in fits]
-    kinds = [(m.law.name, m.likelihood_name, m.method.name, m.options["fixed"]) for m in models]
+    models = [fit.model for fit in fits]
+    kinds = [
+        (m.law.name, m.likelihood_name, m.method.name, m.spec.fixed, m.spec.negative_makeham)
+        for m in models
+    ]
     if any(kind != kinds[0] for kind in kinds) or models[0].method.loss:
         raise ModelError(
             "The fits must be by one likelihood, and differ only in their formulas. To set laws "

@@ -3,12 +3,20 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from glmort._text import columns, label, paragraphs, wrapped
+import pandas as pd
+
+from glmort._text import label
 from glmort.errors import FitError
-from glmort.experience.origin import Origin
 from glmort.graduation import Graduation
+from glmort.graduation.model import Model
 from glmort.results import Result
-from glmort.results.blocks import Table
+from glmort.results.blocks import Block, Bullets, Facts, Table
+from glmort.results.script import assignment
+
+
+def rows_of(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame with any named index as a column."""
+    return frame.reset_index() if frame.index.name else frame
 
 
 class Findings(Result):
@@ -23,10 +31,19 @@ class Findings(Result):
         The arguments that gave it.
     """
 
-    title: str
-    notes: tuple[str, ...]
-    options: dict[str, Any]
-    source: Origin
+    #: The function of `glmort.study` that makes it.
+    verb = ""
+    basis: Any = None
+
+    @property
+    def main(self) -> Any:
+        """The graduation, or the set of them, on which it rests most."""
+        raise NotImplementedError
+
+    @property
+    def model(self) -> Model:
+        """That of the `main` fit."""
+        return self.main.model
 
     @property
     def conclusions(self) -> tuple[str, ...]:
@@ -36,24 +53,41 @@ class Findings(Result):
     def _conclusions(self) -> Iterable[str]:
         raise NotImplementedError
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
+        """Return what was fitted to what."""
         raise NotImplementedError
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
+        """Return its figures as blocks."""
         raise NotImplementedError
 
-    def summary(self) -> str:
-        """Return the conclusions, tables and notes as text."""
-        blocks = [
-            [self.title, *columns(list(self._facts().items()), "<<")],
-            wrapped(self.conclusions, "- "),
-            *(
-                [table.title, *columns(table.rows, table.align), *wrapped([table.caption])]
-                for table in self._tables()
-            ),
-            ["Notes", *wrapped(self.notes, "- ")] if self.notes else [],
-        ]
-        return paragraphs(blocks)
+    def _figures(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def blocks(self) -> list[Block]:
+        """Return the facts, the conclusions and the tables."""
+        return [Facts(self.facts()), Bullets(self.conclusions), *self.tables()]
+
+    def _record(self) -> dict[str, Any]:
+        basis = {"basis": vars(self.basis)} if self.basis else {}
+        return self._figures() | basis | {"conclusions": self.conclusions}
+
+    def checksums(self) -> dict[str, str]:
+        """Return the SHA-256 of each file that it came from, and of the numbers fitted."""
+        return self.main.checksums()
+
+    def script(self) -> list[str]:
+        """Return the Python that makes ``result`` again from ``data``."""
+        return self._call("data", self.options)
+
+    def _call(self, first: str, options: Mapping[str, Any]) -> list[str]:
+        return assignment("result", f"glmort.study.{self.verb}", first, options)
+
+    def _call_on_fit(self, name: str) -> list[str]:
+        """Return a script that makes the `main` fit first, and then studies that."""
+        settled = self.main.options.keys() | vars(self.main.spec).keys()
+        rest = {key: value for key, value in self.options.items() if key not in settled}
+        return [*self.main.script(name), *self._call(name, rest)]
 
     def __repr__(self) -> str:
         return f"<{self.title}; {label(self.source)}>"
@@ -82,3 +116,7 @@ class Alternatives(Findings, Mapping[str, Graduation]):
 
     def __len__(self) -> int:
         return len(self._fits)
+
+    def _with_params(self, frame: pd.DataFrame) -> pd.DataFrame:
+        params = [self[name].params.to_dict() if name in self else None for name in frame.index]
+        return rows_of(frame.assign(params=params))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,15 @@ from glmort._text import counted, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience.origin import source_of
-from glmort.results.blocks import Table
+from glmort.results.blocks import Plot, Table
+from glmort.results.script import assignment
 from glmort.study import periods
-from glmort.study.findings import Findings
+from glmort.study.findings import Findings, rows_of
 from glmort.study.paths import ParameterWalk, TimeInFormula
 from glmort.study.refitting import age_span, cells_of
 from glmort.study.valuation import FIGURES, OLDEST_AGE
 from glmort.tables import LifeTable
-
-if TYPE_CHECKING:
-    from glmort.study.over_time import Trends
+from glmort.tables.contract import annuity_on_paths
 
 APPROACHES = ("time_series", "formula")
 _USUAL_YEARS, _MOST_YEARS = 20, 150
@@ -32,8 +31,8 @@ _SIMULATIONS = (100, 20_000)
 ALONG_COHORT = "cohort_"
 
 
-def _check(trends: "Trends", approach: str, formula: str | None) -> None:
-    model = trends.fits._model
+def _check(trends: periods.PeriodFits, approach: str, formula: str | None) -> None:
+    model = trends.fits.model
     if approach not in APPROACHES:
         raise ModelError(f"Unknown approach {approach!r}. Choose from: {listed(APPROACHES)}.")
     if formula is not None and approach != "formula":
@@ -45,12 +44,12 @@ def _check(trends: "Trends", approach: str, formula: str | None) -> None:
         )
     if trends.by.casefold() == "cohort":
         raise ModelError("A forecast runs over calendar years, not cohorts. Give data by year.")
-    if len(trends._fitted) < _LEAST_PERIODS:
+    if len(trends.fitted) < _LEAST_PERIODS:
         raise DataError(
-            f"There are fits to {counted(len(trends._fitted), 'period')}, and a forecast needs "
+            f"There are fits to {counted(len(trends.fitted), 'period')}, and a forecast needs "
             f"{_LEAST_PERIODS}. Give more years, or pool them into shorter periods."
         )
-    if len(set(trends._times.values())) < len(trends._times):
+    if len(set(trends.times.values())) < len(trends.times):
         raise DataError("Two periods have the same middle year. Give periods that do not overlap.")
 
 
@@ -60,9 +59,8 @@ def _values(hazard: Array, interest: float) -> dict[str, Array]:
     hazard = hazard.clip(1e-12, 1e3)
     alive = np.exp(hazard - hazard.cumsum(axis=0))
     years = np.vstack([-np.expm1(-hazard[:-1]) / hazard[:-1], 1 / hazard[-1]])
-    paid = alive / (1 + interest) ** np.arange(len(hazard))[:, None]
-    paid[-1] /= (1 - np.exp(-hazard[-1]) / (1 + interest)).clip(1e-12)
-    return {"expectation": (alive * years).sum(axis=0), "annuity": paid.sum(axis=0)}
+    annuity = annuity_on_paths(alive.T, interest, last_hazard=hazard[-1])
+    return {"expectation": (alive * years).sum(axis=0), "annuity": annuity}
 
 
 def _limits(paths: Array, alpha: float) -> Array:
@@ -99,7 +97,7 @@ class Forecast(Findings):
 
     def __init__(
         self,
-        trends: "Trends",
+        trends: Any,
         to: int | None,
         approach: str | None,
         formula: str | None,
@@ -109,17 +107,17 @@ class Forecast(Findings):
         usual = APPROACHES[formula is not None]
         self.approach = usual if approach is None else str(approach).lower().replace("-", "_")
         _check(trends, self.approach, formula)
-        self.trends, self._basis, self.source = trends, trends._basis, trends.source
-        self._law = trends.fits._model.law.title
+        self.trends, self.basis, self.source = trends, trends.basis, trends.source
+        self._law = trends.fits.model.law.title
         self.title = f"{self._law} forecast"
-        period, fit = list(trends._fitted.items())[-1]
+        period, fit = list(trends.fitted.items())[-1]
         last = math.floor(periods.years_of(period, trends.by)[1])
         to = last + _USUAL_YEARS if to is None else to
         to = whole("The last year of the forecast", to, last + 1, last + _MOST_YEARS)
-        self._age = whole("The age at which a forecast values", self._basis.age, 0, OLDEST_AGE - 1)
-        self._fitted_ages = age_span(cells_of(fit))
+        self._age = whole("The age at which a forecast values", self.basis.age, 0, OLDEST_AGE - 1)
+        self.fitted_ages = age_span(cells_of(fit))
         self.years = np.arange(last + 1, to + 1)
-        self.ages = np.arange(min(math.floor(self._fitted_ages[0]), self._age), OLDEST_AGE + 1)
+        self.ages = np.arange(min(math.floor(self.fitted_ages[0]), self._age), OLDEST_AGE + 1)
         # A cohort outlives the last year.
         years = np.arange(last + 1, to + len(self.ages))
         draws = (
@@ -135,8 +133,8 @@ class Forecast(Findings):
         self.quantities = [*self._paths.names, *self._valued]
         self.options = trends.options | {"to": to, "approach": self.approach, "formula": formula}
         self.options |= {"simulations": simulations, "seed": seed}
-        beyond = f"The forecast runs the law on from age {self._fitted_ages[1]:g} to {OLDEST_AGE}."
-        self.notes = tuple(dict.fromkeys([*trends._notes, *self._paths.notes, beyond]))
+        beyond = f"The forecast runs the law on from age {self.fitted_ages[1]:g} to {OLDEST_AGE}."
+        self.notes = tuple(dict.fromkeys([*trends.own_notes, *self._paths.notes, beyond]))
 
     def _hazard(self, ages: Array, years: Any) -> Array:
         hazard = self._paths.hazard(ages + 0.5, np.broadcast_to(years, ages.shape))
@@ -152,7 +150,7 @@ class Forecast(Findings):
         valued: dict[str, Array] = {}
         for prefix, later in (("", 0), (ALONG_COHORT, ages - self._age)):
             yearly = [
-                _values(self._hazard(ages, year + later), self._basis.interest)
+                _values(self._hazard(ages, year + later), self.basis.interest)
                 for year in self.years
             ]
             valued |= {prefix + name: np.array([each[name] for each in yearly]) for name in FIGURES}
@@ -214,8 +212,32 @@ class Forecast(Findings):
         table.source = source_of(self)
         return table
 
-    def _facts(self) -> dict[str, str]:
-        return self.trends._facts() | {"Forecast": self._paths.description}
+    def facts(self) -> dict[str, str]:
+        """Return what was fitted to what."""
+        return self.trends.facts() | {"Forecast": self._paths.description}
+
+    @property
+    def main(self) -> Any:
+        """The fits of the past."""
+        return self.trends.fits
+
+    def figures(self) -> list[Plot]:
+        """Return the rates, and the fans of life expectancy and the annuity."""
+        fans = [Plot("forecast", f"The forecast of {name}", (self, name)) for name in FIGURES]
+        return [Plot("forecast_rates", "Forecast rates", (self,)), *fans]
+
+    def _figures(self) -> dict[str, Any]:
+        fans = {name: rows_of(self.fan(name)) for name in self.quantities}
+        return {"approach": self.approach, "fans": fans, "rates": self.to_frame()}
+
+    def continuing(self, name: str) -> list[str]:
+        """Return the Python that makes it, under a name, from the trends in ``result``."""
+        own = {n: self.options[n] for n in ("to", "approach", "formula", "simulations", "seed")}
+        return assignment(name, "result.forecast", "", own)
+
+    def script(self) -> list[str]:
+        """Return the Python that makes ``result`` again from ``data``."""
+        return [*self.trends.script(), *self.continuing("result")]
 
     def _conclusions(self) -> Iterator[str]:
         first, last = self.years[[0, -1]]
@@ -230,14 +252,14 @@ class Forecast(Findings):
             f"{annuity['central']:.3f} ({annuity['low']:.3f} to {annuity['high']:.3f}), against "
             f"{self.fan('annuity')['central'][first]:.3f} on that year's rates alone."
         )
-        if (count := len(self.trends._fitted)) < _FEW_PERIODS:
+        if (count := len(self.trends.fitted)) < _FEW_PERIODS:
             yield f"The forecast rests on only {count} periods, so its trend and limits are rough."
         if self._noise_share() > _MUCH_NOISE:
             yield (
                 "Much of the movement between periods is sampling noise, which the fans take for "
                 "real change, so they are too wide. Pool the years into longer periods."
             )
-        fitted = self.ages[self.ages <= self._fitted_ages[1]]
+        fitted = self.ages[self.ages <= self.fitted_ages[1]]
         start, end = (self._hazard(fitted, year)[:, 0] for year in (first, last))
         if (rising := fitted[end > start * (1 + 1e-6)]).size:
             unbroken = np.ptp(rising) + 1 == len(rising) > 1
@@ -247,15 +269,16 @@ class Forecast(Findings):
     def _noise_share(self) -> float:
         """Return the share of the variance of life expectancy's steps that sampling explains."""
         frame = self.trends.to_frame().dropna(subset="expectation_high")
-        if len(frame) < _LEAST_PERIODS or self.trends.fits._model.method.loss:
+        if len(frame) < _LEAST_PERIODS or self.trends.fits.model.method.loss:
             return 0.0
         width = frame["expectation_high"] - frame["expectation_low"]
         # A law of the wrong shape swells the dispersion, but errs alike in every period.
-        dispersion = np.fmax([self.trends._fitted[key].scale for key in frame.index], 1)
-        noise = 2 * ((width / 2 / special.ndtri(self.trends._alpha / 2)) ** 2 / dispersion).mean()
+        dispersion = np.fmax([self.trends.fitted[key].scale for key in frame.index], 1)
+        noise = 2 * ((width / 2 / special.ndtri(self.trends.alpha / 2)) ** 2 / dispersion).mean()
         return float(noise / (frame["expectation"].diff().var() or np.inf))
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
+        """Return its figures as blocks."""
         shown = [year for year in self.years if year % 5 == 0 or year in self.years[[0, -1]]]
         found = []
         for prefix, title in (("", "on each year's rates"), (ALONG_COHORT, "along each cohort")):

@@ -1,35 +1,29 @@
 """`run`: Butt and Haberman's whole study, on any experience by period."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
-from glmort._text import label, progress
+from glmort._text import progress
 from glmort.graduation.catalogue import look_up
-from glmort.results.blocks import Table
-from glmort.study import quantities, whole_text
-from glmort.study.comparison import Comparison, model_setups
-from glmort.study.findings import Findings
-from glmort.study.forecasting import Forecast
+from glmort.results.blocks import Plot, Table
+from glmort.study import quantities, study_text
+from glmort.study.alternatives import checked_ranges, model_setups, usual_methods, usual_ranges
+from glmort.study.by_period import trends
+from glmort.study.comparison import Comparison
+from glmort.study.findings import rows_of
 from glmort.study.outliers import Limits
-from glmort.study.over_time import Trends, trends
 from glmort.study.refitting import Setup, age_span, as_list, cells_of, method_names
 from glmort.study.sensitivity_analysis import (
     Sensitivity,
-    checked_ranges,
-    usual_methods,
-    usual_ranges,
 )
+from glmort.study.study_parts import StudyParts
 
 _LAWS = ("gompertz", "makeham", *quantities.FRAILTY_LAWS)
 
 
-def _stacked(frames: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(frames, names=["period"], sort=False).reset_index()
-
-
-class Study(Findings):
+class Study(StudyParts):
     """Fits, comparisons and sensitivities for each period, and the trends. `run` makes one.
 
     Attributes
@@ -53,66 +47,40 @@ class Study(Findings):
     ['perks', 'gompertz']
     """
 
-    def __init__(
-        self,
-        past: Trends,
-        comparisons: dict[Any, Comparison],
-        sensitivities: dict[Any, Sensitivity],
-        options: dict[str, Any],
-    ) -> None:
-        self.trends, self.fits, self.options = past, past.fits, options
-        self.comparisons, self.sensitivities = comparisons, sensitivities
-        self.title = f"{past.fits._model.law.title} study by {label(past.by)}"
-        self.source, self._basis = past.source, past._basis
-        fit = next(iter(past._fitted.values()))
-        self._has_frailty = quantities.measures_frailty(fit)
-        own = list(quantities.estimates(fit))
-        self.frailty_quantities = ["beta", "p", "delta"] if self._has_frailty else own
-        self.forecast: Forecast | None = None
+    verb = "run"
 
     @property
-    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+    def notes(self) -> tuple[str, ...]:
         """What was left out, converted or could not be done."""
         later = self.forecast.notes if self.forecast else ()
-        return tuple(dict.fromkeys([*self.trends.notes, *whole_text.notes(self), *later]))
+        return tuple(dict.fromkeys([*self.trends.notes, *study_text.notes(self), *later]))
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return `Trends.to_frame`, with each period's deaths, tests_failed and best model."""
-        fits = self.trends._fitted
-        return self.trends.to_frame().assign(
-            deaths=pd.Series({key: fit.fitted["deaths"].sum() for key, fit in fits.items()}),
-            tests_failed=pd.Series({key: len(fit.tests().failed) for key, fit in fits.items()}),
-            best=pd.Series({key: each.best for key, each in self.comparisons.items()}),
-        )
+    def figures(self) -> list[Plot]:
+        """Return the trends."""
+        return self.trends.figures()
 
-    def models(self) -> pd.DataFrame:
-        """Return a row for each period and model: its comparison's figures and its estimates."""
-        frames = {}
-        for key, comparison in self.comparisons.items():
-            found = {name: quantities.estimates(fit) for name, fit in comparison.items()}
-            frames[key] = comparison.to_frame().join(pd.DataFrame.from_dict(found, orient="index"))
-        return _stacked(frames)
-
-    def variants(self) -> pd.DataFrame:
-        """Return a row for each period and variant of its sensitivity analysis."""
-        return _stacked({key: each.to_frame() for key, each in self.sensitivities.items()})
-
-    def outliers(self) -> pd.DataFrame:
-        """Return every outlier, by period and range of ages."""
-        found = _stacked({key: each.outliers for key, each in self.sensitivities.items()})
-        return found.drop(columns="level_1")
-
-    def _facts(self) -> dict[str, str]:
-        return self.trends._facts()
+    def _figures(self) -> dict[str, Any]:
+        periods = rows_of(self.to_frame()).to_dict("records")
+        for row in periods:
+            if (key := row["period"]) in self.comparisons:
+                row["comparison"] = self.comparisons[key].to_dict()
+                row["sensitivity"] = self.sensitivities[key].to_dict()
+        return self.trends.to_dict() | {
+            "periods": periods,
+            "forecast": self.forecast,
+            "notes": self.notes,
+        }
 
     def _conclusions(self) -> Iterator[str]:
-        return whole_text.conclusions(self)
+        return study_text.conclusions(self)
 
-    def _sections(self) -> dict[str, list[Table]]:
-        return whole_text.sections(self)
+    def sections(self) -> dict[str, list[Table]]:
+        """Return the tables of each part."""
+        return study_text.sections(self)
 
-    def _tables(self) -> list[Table]:
-        return [table for tables in self._sections().values() for table in tables]
+    def tables(self) -> list[Table]:
+        """Return its figures as blocks."""
+        return [table for tables in self.sections().values() for table in tables]
 
 
 def _models(law: Any, laws: Any, methods: list[str]) -> list[tuple[Any, str]]:
@@ -191,15 +159,15 @@ def run(
     forecasting = forecast_to is not None or approach is not None
     future = past.forecast(forecast_to, approach=approach) if forecasting else None
     if ranges is None:  # The same in every period, though some may lack the outer ages.
-        ranges = usual_ranges(*age_span(pd.concat(map(cells_of, past._fitted.values()))))
+        ranges = usual_ranges(*age_span(pd.concat(map(cells_of, past.fitted.values()))))
     comparisons, sensitivities = {}, {}
-    for key, fit in progress(past._fitted.items(), "periods", desc="Studying"):
-        setup = Setup(whole.experience.select(**{past.by: [key]}), whole.options)
+    for key, fit in progress(past.fitted.items(), "periods", desc="Studying"):
+        setup = Setup(whole.experience.select(**{past.by: [key]}), whole.spec)
         setups = model_setups(setup, models)
         main = next(iter(setups))
-        comparisons[key] = Comparison(setups, {main: fit}, holdout, vars(past._basis))
-        sensitivities[key] = Sensitivity(setups[main], fit, ranges, others, limits, past._basis)
-    options = {"law": law, "by": past.by, **model, "age": past._basis.age, "interest": interest}
+        comparisons[key] = Comparison(setups, {main: fit}, holdout, vars(past.basis))
+        sensitivities[key] = Sensitivity(setups[main], fit, ranges, others, limits, past.basis)
+    options = {"law": law, "by": past.by, **model, "age": past.basis.age, "interest": interest}
     options |= {"laws": as_list([each for each, _ in models]), "methods": others}
     options |= {"age_ranges": ranges, "residual_limit": residual_limit}
     options |= {"influence_limit": influence_limit, "holdout": holdout}

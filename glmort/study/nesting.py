@@ -23,6 +23,8 @@ _FAMILIES: dict[str, dict[str, dict[str, float]]] = {
         "modified_perks": {},
     },
     "inverse Gaussian": {"gompertz": {"kappa": 0}, "gompertz_ig": {}},
+    "power": {"perks": {"power": 1}, "gompertz_ig": {"power": 0.5}, "power_variance": {}},
+    "q": {"logit": {"kappa on q": 1}, "q_logistic": {}},
     "quadratic": {"gompertz": {"c": 0}, "log_quadratic": {}},
     "hump": {"heligman_pollard": {"E2 - E1": 0}, "kostaki": {}},
 }
@@ -32,8 +34,8 @@ _MOST_TERMS = 12
 
 def _held(fit: Graduation) -> dict[str, dict[str, float]]:
     """Return, for each family that the fit's law is in, the values that it holds."""
-    model: Any = fit._solution.model
-    name, fixed = model.law.name, dict(model.options["fixed"])
+    model: Any = fit.model
+    name, fixed = model.law.name, dict(model.spec.fixed)
     places = {family: laws[name] for family, laws in _FAMILIES.items() if name in laws}
     kind, _, terms = _AS_GM.get(name, name).partition("(")
     if kind in ("gm", "lgm") and (name not in _AS_GM or not fixed):
@@ -49,15 +51,12 @@ def _held(fit: Graduation) -> dict[str, dict[str, float]]:
 
 def _both_inside(simpler: Graduation) -> float:
     """Return the chance that alpha and kappa both leave 0 when Gompertz's law is true."""
-    solution = simpler._solution
-    hazard, (_, variance, response) = (
-        solution.hazard,
-        solution.model.likelihood.moments(solution.hazard),
-    )
-    slopes = np.column_stack(
-        [np.ones_like(hazard), -(hazard**2), hazard[:, None] * solution.matrix]
-    )
-    rows = slopes * (response * np.sqrt(solution.cells["exposure"].to_numpy() / variance))[:, None]
+    cells = simpler.fitted
+    hazard, exposure = cells["hazard"].to_numpy(), cells["exposure"].to_numpy()
+    _, variance, response = simpler.model.likelihood.moments(hazard)
+    own = hazard[:, None] * simpler.design()
+    slopes = np.column_stack([np.ones_like(hazard), -(hazard**2), own])
+    rows = slopes * (response * np.sqrt(exposure / variance))[:, None]
     root = np.linalg.pinv(rows / np.linalg.norm(rows, axis=0))
     correlation = root[0] @ root[1] / np.linalg.norm(root[:2], axis=1).prod()
     return 0.25 + math.asin(np.clip(correlation, -1, 1)) / (2 * math.pi)
@@ -74,7 +73,7 @@ def upper_tail(statistic: float, df: float, df_resid: float | None) -> float:
 
 def _test(simpler: Graduation, larger: Graduation) -> list[float] | None:
     """Return the fall in deviance, df, bounds, statistic and p-value, if the fits are nested."""
-    models = [fit._solution.model for fit in (simpler, larger)]
+    models = [fit.model for fit in (simpler, larger)]
     kinds = {(m.method.name, m.likelihood_name, m.formula and m.formula.text) for m in models}
     inner, outer = _held(simpler), _held(larger)
     families = [
@@ -84,14 +83,18 @@ def _test(simpler: Graduation, larger: Graduation) -> list[float] | None:
     if len(kinds) > 1 or models[0].method.loss or not families:
         return None
     freed = dict(inner[families[0]].items() - outer[families[0]].items())
-    if df != len(freed):
+    # A constant below 0 is no case of a law whose constant cannot be.
+    signed = simpler.spec.negative_makeham and not larger.spec.negative_makeham
+    if df != len(freed) or signed:
         return None
-    bounded = sum(freed.get(name) == 0 for name in ("alpha", "kappa"))
+    bounded = sum(
+        freed.get(name) == 0 for name in ("kappa", "alpha")[: 2 - larger.spec.negative_makeham]
+    )
     if families[0] == "inverse Gaussian" or not bounded:
         shares = {df: 1.0}  # That law is Gompertz at both ends: each is a chance to beat it.
     elif bounded == 1:
         shares = {df - 1: 0.5, df: 0.5}
-    elif models[1].options["fixed"]:
+    elif larger.spec.fixed:
         return None
     else:
         both = _both_inside(simpler)

@@ -1,20 +1,15 @@
 """Simulated futures of a law. The first path of each set is the central one."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from glmort._compatibility import restore
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.graduation import graduate, graduate_each
 from glmort.graduation.formula import read_formula
 from glmort.results.tabulating import joined
-
-if TYPE_CHECKING:
-    from glmort.study.over_time import Trends
-
-_KEPT_OPTIONS = ("law", "ages", "method", "likelihood", "fixed", "open_group")
+from glmort.study.periods import PeriodFits
 
 
 def random_walk(times: Array, series: Array, years: Array, count: int, seed: int) -> Array:
@@ -39,21 +34,26 @@ class ParameterWalk:
     """The link's parameters, and the level and slope of eta, as one random walk with drift."""
 
     description = "the parameters walk jointly at random, with drift, from the last period's fit"
+    __setstate__ = restore
 
-    def __init__(self, trends: "Trends", years: Array, count: int, seed: int) -> None:
-        fits, notes = trends._fitted, []
-        model = trends.fits._model
+    def __init__(self, trends: PeriodFits, years: Array, count: int, seed: int) -> None:
+        fits, notes = trends.fitted, []
+        model = trends.fits.model
+        if model.law.name == "power_variance" and model.free_links:
+            raise ModelError(
+                "The parameters of power_variance leap along a ridge, so they make no time series."
+                ' Use approach="formula", or perks.'
+            )
         if model.law.name == "gompertz_ig" and model.free_links:
             # Its kappa leaps between 0 and infinity, and takes the other parameters with it.
-            kappa = float(np.median([fit._solution.theta[0] for fit in fits.values()]))
-            options = {name: trends.options[name] for name in _KEPT_OPTIONS}
-            options["fixed"] = options["fixed"] | {"kappa": kappa}
-            held = graduate_each(trends.fits._experience, by=trends.by, **options)
+            kappa = float(np.median([fit.coefficients[0][0] for fit in fits.values()]))
+            spec = model.spec.replace(fixed={**model.spec.fixed, "kappa": kappa})
+            held = graduate_each(trends.fits.experience, spec, by=trends.by)
             fits = {key: held[key] for key in fits}
             notes.append(f"The forecast holds kappa at its median over the periods, {kappa:.4g}.")
         self._last, self._first_year = list(fits.values())[-1], years[0]
-        times = np.array([trends._times[key] for key in fits])
-        series = np.array([fit._solution.values for fit in fits.values()])
+        times = np.array([trends.times[key] for key in fits])
+        series = np.array([fit.coefficients[0] for fit in fits.values()])
         self._values = random_walk(times, series, years, count, seed)
         self.notes = [*notes, *self._keep_within_bounds(years)]
         self.names = list(self._last.params.index)
@@ -64,8 +64,7 @@ class ParameterWalk:
         The drifts offset one another, so the level and slope move to give the nearest curve.
         Left alone, they would make mortality fall faster at old ages than it ever has.
         """
-        solution, notes = self._last._solution, []
-        parameters, root = solution.model.link.parameters, solution.estimates.root[0]
+        parameters, root, notes = self._last.model.parameters, self._last.coefficients[1], []
         if not parameters:
             return []
         walked = self._values[..., :-2]
@@ -89,33 +88,34 @@ class ParameterWalk:
     @np.errstate(all="ignore")
     def hazard(self, age: Array, year: Array) -> Array:
         """Return (point, path) for pairs of an exact age and a year."""
-        model, values = self._last._solution.model, self._values[year - self._first_year]
+        model, values = self._last.model, self._values[year - self._first_year]
         eta = values[..., -2] + values[..., -1] * (age[:, None] - model.line.origin)
-        return model.link.hazard(eta, *np.moveaxis(values[..., :-2], -1, 0))
+        return model.link.curve(eta, *np.moveaxis(values[..., :-2], -1, 0))
 
     def parameter(self, name: str, years: Array) -> Array:
         """Return (year, path) for one of the law's own parameters."""
         values = self._values[years - self._first_year]
         flat = values.reshape(-1, values.shape[2])
-        reported, _ = self._last._solution.model.reported(flat, np.zeros((*flat.shape, 0)))
+        reported, _ = self._last.model.reported(flat, np.zeros((*flat.shape, 0)))
         return reported[:, self.names.index(name)].reshape(values.shape[:2])
 
 
-def _usual_formula(trends: "Trends") -> str:
+def _usual_formula(trends: PeriodFits) -> str:
     time = trends.by if trends.by.isidentifier() else f"Q({trends.by!r})"
-    cells = list(trends._fitted.values())[-1].fitted
-    return f"~ I(age - {cells['age'].median():.0f}) * I({time} - {max(trends._times.values()):g})"
+    cells = list(trends.fitted.values())[-1].fitted
+    return f"~ I(age - {cells['age'].median():.0f}) * I({time} - {max(trends.times.values()):g})"
 
 
 class TimeInFormula:
     """One fit to all periods, with a random walk about it as rough as the past one."""
 
     names: tuple[str, ...] = ()
+    __setstate__ = restore
 
     def __init__(
-        self, trends: "Trends", formula: str | None, years: Array, count: int, seed: int
+        self, trends: PeriodFits, formula: str | None, years: Array, count: int, seed: int
     ) -> None:
-        source, self._by = trends.fits._experience, trends.by
+        source, self._by = trends.fits.experience, trends.by
         formula = _usual_formula(trends) if formula is None else formula
         if read_formula(formula, source.covariates).covariates != (self._by,):
             raise ModelError(
@@ -123,20 +123,17 @@ class TimeInFormula:
                 f'Write it like "{_usual_formula(trends)}".'
             )
         frame = source.rows.assign(
-            **{self._by: source.rows[self._by].map(trends._times).astype(float)}
+            **{self._by: source.rows[self._by].map(trends.times).astype(float)}
         )
         # The forecast starts after the last period with a fit, so it must not see later ones.
-        last = trends._times[list(trends._fitted)[-1]]
-        options = {name: trends.options[name] for name in _KEPT_OPTIONS}
+        last = trends.times[list(trends.fitted)[-1]]
         past = source.remade(frame[frame[self._by] <= last], [])
-        self.fit = graduate(past, formula=formula, **options)
+        self.fit = graduate(past, trends.fits.spec.replace(formula=formula))
         self.description = f"one fit to all periods, {formula}"
         self.notes, self._first_year = list(self.fit.notes), years[0]
         times, departure = self._departures()
-        in_the_fit = set(self.fit._solution.cells[self._by])
-        if unfitted := [
-            key for key in trends.fits.failures if trends._times.get(key) in in_the_fit
-        ]:
+        in_the_fit = set(self.fit.cells[self._by])
+        if unfitted := [key for key in trends.fits.failures if trends.times.get(key) in in_the_fit]:
             self.notes.append(
                 f"The forecast uses the data of {joined(unfitted)}, though they have no fit of "
                 "their own. Leave them out if they are incomplete."
@@ -145,21 +142,18 @@ class TimeInFormula:
         normal = np.random.default_rng([seed, 1]).standard_normal((len(self.fit.params) + 2, count))
         normal = np.pad(normal, [(0, 0), (1, 0)])
         self._shock = walk - walk[:, :1] + np.sqrt(np.mean(departure**2)) * normal[-1]
-        self._error = np.sqrt(self.fit.scale) * normal[: self.fit._solution.estimates.root.shape[2]]
+        self._normal = normal[: self.fit.coefficients[1].shape[1]]
 
     def _departures(self) -> tuple[Array, Array]:
         """Return each period's time, and the logarithm of its actual over expected deaths."""
-        cells, model = self.fit._solution.cells, self.fit._solution.model
-        expected = cells["exposure"] * model.likelihood.moments(self.fit._solution.hazard)[0]
-        sums = cells.assign(expected=expected).groupby(self._by)[["deaths", "expected"]].sum()
+        sums = self.fit.fitted.groupby(self._by)[["deaths", "expected"]].sum()
         sums = sums[sums["deaths"] > 0]
         return sums.index.to_numpy(), np.log(sums["deaths"] / sums["expected"]).to_numpy()
 
     @np.errstate(all="ignore")
     def hazard(self, age: Array, year: Array) -> Array:
         """Return (point, path) for pairs of an exact age and a year."""
-        solution = self.fit._solution
-        matrix = solution.design.matrix(age, {self._by: year.astype(float)})
-        central = solution.model.hazard(solution.values, matrix)[:, None]
-        error = np.nan_to_num(solution.spread(matrix) / central) @ self._error
+        at = {self._by: year.astype(float)}
+        central = self.fit.model.hazard(self.fit.coefficients[0], self.fit.design(age, at))[:, None]
+        error = np.nan_to_num(self.fit.hazard_errors(age, at) / central) @ self._normal
         return central * np.exp(error + self._shock[year - self._first_year])

@@ -1,4 +1,4 @@
-"""The column that holds time, and when each of its periods was."""
+"""Fits by period: the column that holds time, and when each of its periods was."""
 
 import math
 from numbers import Real
@@ -8,6 +8,8 @@ from glmort._text import label, listed
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.pooling import band_of
+from glmort.graduation import Graduation, Graduations
+from glmort.study.findings import Findings
 from glmort.study.refitting import as_list
 
 _USUAL_COLUMNS = ("year", "period", "cohort")
@@ -45,3 +47,18 @@ def years_of(period: Any, column: str) -> tuple[float, float]:
 def middle_of(period: Any, column: str) -> float:
     """Return the middle year of a period."""
     return sum(years_of(period, column)) / 2
+
+
+class PeriodFits(Findings):
+    """What a forecast needs to know of the past."""
+
+    fits: Graduations
+    by: str
+    #: Each period's middle year, in order of time; and the fits of those that have one.
+    times: dict[Any, float]
+    fitted: dict[Any, Graduation]
+
+    @property
+    def main(self) -> Graduations:
+        """The fits."""
+        return self.fits

@@ -12,11 +12,9 @@ from glmort.diagnostics import GraduationTests
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
-from glmort.graduation import Graduation, graduate, summary
-from glmort.graduation.estimators import LIKELIHOODS, estimator
-from glmort.graduation.model import Model
+from glmort.graduation import Graduation, Spec, graduate
+from glmort.graduation.estimators import estimator
 
-_MODEL_OPTIONS = ("law", "formula", "ages", "method", "likelihood", "fixed", "open_group")
 METHOD_TITLES = {
     "likelihood": "GLM",
     "least_squares": "least squares",
@@ -46,7 +44,7 @@ def refuse_options(**given: Any) -> None:
 
 def cells_of(fit: Graduation) -> pd.DataFrame:
     """Return the fitted cells with their widths, in an order that no formula affects."""
-    cells = fit.fitted.assign(width=fit._solution.cells["width"])
+    cells = fit.fitted.assign(width=fit.cells["width"])
     return cells.sort_values([*sorted(fit.covariates), "age", "width"], ignore_index=True)
 
 
@@ -71,16 +69,11 @@ def cell_names(cells: pd.DataFrame, covariates: list[str]) -> list[str]:
     return names
 
 
-def method_fact(model: Model) -> dict[str, str]:
-    """Return how a model is fitted."""
-    return {"Method": model.method.title or f"{LIKELIHOODS[model.likelihood_name]} likelihood"}
-
-
 def data_facts(fit: Graduation) -> dict[str, str]:
     """Return the source, the cells, any formula, and the method."""
-    facts = summary.facts(fit)
+    facts = fit.facts()
     shown = {name: facts[name] for name in ("Data", "Cells", "Formula") if name in facts}
-    return shown | method_fact(fit._solution.model)
+    return shown | {"Method": fit.model.estimator}
 
 
 def can_be_tested(fit: Graduation, tests: GraduationTests) -> bool:
@@ -90,37 +83,28 @@ def can_be_tested(fit: Graduation, tests: GraduationTests) -> bool:
 
 @dataclass(frozen=True)
 class Setup:
-    """An experience, and the arguments of `graduate`."""
+    """An experience, and what to fit to it."""
 
     experience: Experience
-    options: dict[str, Any]
+    spec: Spec
 
     @classmethod
     def of_data(cls, data: Any, purpose: str, **options: Any) -> Self:
         """Take data with counts, which `purpose` needs."""
         experience = as_experience(data)
         experience.require_counts(purpose)
-        return cls(
-            experience, {name: value for name, value in options.items() if value is not None}
-        )
+        return cls(experience, Spec.among(options))
 
     @classmethod
     def of_fit(cls, fit: Graduation, purpose: str) -> Self:
         """Take a fit's own cells and model."""
-        solution, model = fit._solution, fit._solution.model
-        if model.rates_only:
+        if fit.model.rates_only:
             raise DataError(f"This fit is to rates only. {purpose} needs deaths and exposure.")
-        experience = Experience(
-            solution.cells,
-            exposure=model.rule.exposure,
-            age_basis=model.age_basis,
-            _origin=replace(solution.origin, row_noun=None),
-        )
-        return cls(experience, {name: model.options[name] for name in _MODEL_OPTIONS})
+        return cls(fit.experience, fit.spec.replace(weights=None))  # The cells are weighted.
 
     def changed(self, **changes: Any) -> Self:
         """Return the same with other arguments."""
-        return replace(self, options=self.options | changes)
+        return replace(self, spec=self.spec.replace(**changes))
 
     def without(self, cells: pd.DataFrame, covariates: list[str]) -> Self:
         """Return the same without the rows that make up these cells."""
@@ -132,7 +116,6 @@ class Setup:
 
     def fit(self) -> Graduation:
         """Fit the model."""
-        options = dict(self.options)
-        if options.get("method", "likelihood") != "likelihood":
-            options.pop("likelihood", None)
-        return graduate(self.experience, **options)
+        by_likelihood = self.spec.method == "likelihood"
+        spec = self.spec if by_likelihood else self.spec.replace(likelihood=Spec.likelihood)
+        return graduate(self.experience, spec)

@@ -23,13 +23,13 @@ class Yardstick:
 
     def __init__(self, fit: Graduation) -> None:
         self.cells, self.covariates = cells_of(fit), sorted(fit.covariates)
-        model = fit._solution.model
+        model = fit.model
         self._likelihood, self._binomial = model.likelihood, model.binomial
         self._age_basis = model.age_basis
 
     def has_cells_of(self, fit: Graduation) -> bool:
         """Say whether a fit is to the same cells."""
-        cells, model = cells_of(fit), fit._solution.model
+        cells, model = cells_of(fit), fit.model
         keys = ["age", "width", *self.covariates]
         if sorted(fit.covariates) != self.covariates or len(cells) != len(self.cells):
             return False
@@ -92,7 +92,7 @@ class Yardstick:
         """Fit without the `held` cells, and score them."""
         fit = setup.without(held, self.covariates).fit()
         start = held["age"] + AGE_BASES[self._age_basis]
-        middles = held[self.covariates].assign(age=start + held["width"].clip(upper=1) / 2)
+        middles = held[fit.model.covariates].assign(age=start + held["width"].clip(upper=1) / 2)
         hazard = fit.predict(middles)["hazard"].to_numpy(copy=True)
         bands = (held["width"] > 1).to_numpy()
         hazard[bands] = [self._band_rate(fit, cell) for cell in held[bands].to_dict("records")]

@@ -1,56 +1,32 @@
-"""`sensitivity`: one law refitted to other ages, without its outliers, and by other estimators."""
+"""One law refitted to other ages, without its outliers, and by other estimators."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
-from glmort._arguments import optional_ages
-from glmort._text import progress
-from glmort.errors import GlmortError, ModelError
+from glmort._text import counted, label, progress
+from glmort.errors import GlmortError
 from glmort.graduation import Graduation
-from glmort.graduation.catalogue import SMOOTHING, look_up
-from glmort.results.blocks import Table
-from glmort.study import quantities, variants_text
+from glmort.results.blocks import Plot, Table
+from glmort.results.tabulating import Layout, count, decimals, joined, short, tabulated
+from glmort.study import quantities
 from glmort.study.findings import Alternatives
 from glmort.study.outliers import Limits, find_outliers
+from glmort.study.quantities import HEADINGS, SECOND_MINIMUM, at_second_minimum
 from glmort.study.refitting import (
     METHOD_TITLES,
     Setup,
-    age_span,
     ages_text,
-    as_list,
     cell_names,
     cells_of,
     data_facts,
-    method_names,
-    refuse_options,
 )
 from glmort.study.valuation import FIGURES, Valuation, unvalued_notes
+from glmort.study.variant_frames import WITHOUT, effect, kinds, outlier_layout, percent
 
-_PAPERS_METHODS = ("likelihood", "least_squares", "weighted_least_squares")
-_PURPOSE = "A sensitivity analysis"
-_TRIMS = ((5, 0), (10, 0), (0, 5), (0, 10))
-_LEAST_SPAN = 14
-
-
-def usual_ranges(low: float, high: float) -> list[tuple[float, float]]:
-    """Return the ages less 5 and 10 years at either end, where 15 years are left."""
-    ranges = [(low + young, high - old) for young, old in _TRIMS]
-    return [(first, last) for first, last in ranges if last - first >= _LEAST_SPAN]
-
-
-def usual_methods(law: Any) -> tuple[str, ...]:
-    """Return the paper's estimators, or none for smoothing, which has only its own."""
-    return () if look_up(law)[0].name.startswith(SMOOTHING) else _PAPERS_METHODS
-
-
-def checked_ranges(given: Any) -> list[Any]:
-    """Return one range of ages, or several, as a list."""
-    several = isinstance(given, list | tuple) and not any(isinstance(age, Real) for age in given)
-    return as_list([optional_ages(each) for each in (given if several else [given])])
+_USUAL_RESIDUAL = 2
 
 
 class Sensitivity(Alternatives):
@@ -78,6 +54,8 @@ class Sensitivity(Alternatives):
     ['ages 60-99', 'ages 70-99']
     """
 
+    verb = "sensitivity"
+
     def __init__(
         self,
         setup: Setup,
@@ -87,31 +65,31 @@ class Sensitivity(Alternatives):
         limits: Limits,
         basis: Valuation,
     ) -> None:
-        model = base._solution.model
-        self.base, self._basis, self._limits = base, basis, limits
+        model = base.model
+        self.base, self.basis, self.limits = base, basis, limits
         self.title, self.source = (
             f"Sensitivity of a {model.law.title} graduation",
-            base._solution.origin,
+            base.source,
         )
         self.failures: dict[str, str] = {}
         self._fits: dict[str, Graduation] = {}
         self._rows: dict[str, dict[str, Any]] = {}
-        self._found: dict[str, pd.DataFrame] = {}
+        self.found: dict[str, pd.DataFrame] = {}
         self._intervals: dict[str, float] = {}
-        self._stops: dict[str, list[str]] = {}
+        self.stops: dict[str, list[str]] = {}
         #: The variant that each range gave; it may be an earlier one, with the same cells.
-        self._names = {None: self._add_range(setup, base)}
+        self.range_names = {None: self._add_range(setup, base)}
         for ages in progress(ranges, "ranges"):
-            self._names[ages] = self._add_range(setup.changed(ages=ages), None)
+            self.range_names[ages] = self._add_range(setup.changed(ages=ages), None)
         for method in methods:
             if method != model.method.name:
                 self._add_method(setup.changed(method=method))
-        found = [cells.assign(ages=ages) for ages, cells in self._found.items()]
+        found = [cells.assign(ages=ages) for ages, cells in self.found.items()]
         self.outliers = pd.concat(found, ignore_index=True)
         self.outliers.insert(0, "ages", self.outliers.pop("ages"))
         self.quantities = [*quantities.estimates(base), *FIGURES]
-        self.notes = (*base.notes, *unvalued_notes(self._rows), *variants_text.notes(self))
-        self.options = setup.options | {
+        self.notes = (*base.notes, *unvalued_notes(self._rows), *self._own_notes())
+        self.options = setup.spec.arguments() | {
             "age_ranges": ranges,
             "methods": methods,
             **{f"{name}_limit": value for name, value in limits._asdict().items()},
@@ -125,10 +103,10 @@ class Sensitivity(Alternatives):
             self.failures[name] = str(error)
             return None
 
-    def _record(
+    def _add_row(
         self, name: str, fit: Graduation | None, setup: Setup, ages: str, left_out: list[str]
     ) -> None:
-        row: dict[str, Any] = {"ages": ages, "method": setup.options["method"]}
+        row: dict[str, Any] = {"ages": ages, "method": setup.spec.method}
         row["left_out"] = ", ".join(left_out)
         if fit is None:
             self._rows[name] = row | {"status": "failed", "reason": self.failures[name]}
@@ -137,7 +115,7 @@ class Sensitivity(Alternatives):
         self._rows[name] = row | {
             "cells": len(fit.fitted),
             **quantities.estimates(fit),
-            **self._basis.values(fit),
+            **self.basis.values(fit),
             "deviance": fit.deviance,
             "df_resid": fit.df_resid,
             "tests_failed": len(fit.tests().failed),
@@ -147,35 +125,33 @@ class Sensitivity(Alternatives):
 
     def _add_range(self, setup: Setup, fit: Graduation | None) -> str:
         """Fit one range with and without its outliers, and return its name."""
-        asked = "" if fit else "{:g}-{:g}".format(*setup.options["ages"])
+        asked = "" if fit else "{:g}-{:g}".format(*setup.spec.ages)
         fit = fit or self._attempt(f"ages {asked}", setup)
         ages = ages_text(cells_of(fit)) if fit else asked
         if (name := f"ages {ages}") in self._rows:
             return name
-        self._record(name, fit, setup, ages, [])
+        self._add_row(name, fit, setup, ages, [])
         if fit is None:
             return name
         # Least squares has no sound measure of a cell's noise, so the likelihood judges for it.
         judge = setup.changed(method="likelihood")
-        by_likelihood = setup.options["method"] == "likelihood"
-        search = find_outliers(judge, fit if by_likelihood else judge.fit(), self._limits)
-        self._found[ages] = search.outliers
+        by_likelihood = setup.spec.method == "likelihood"
+        search = find_outliers(judge, fit if by_likelihood else judge.fit(), self.limits)
+        self.found[ages] = search.outliers
         if search.stopped:
-            self._stops.setdefault(search.stopped, []).append(ages)
+            self.stops.setdefault(search.stopped, []).append(ages)
         self._add_without(name, setup, ages)
         return name
 
     def _add_without(self, name: str, setup: Setup, ages: str) -> None:
-        outliers, covariates = self._found[ages], self.base.covariates
+        outliers, covariates = self.found[ages], self.base.covariates
         if len(outliers):
-            fit = self._attempt(name + variants_text.WITHOUT, setup.without(outliers, covariates))
-            self._record(
-                name + variants_text.WITHOUT, fit, setup, ages, cell_names(outliers, covariates)
-            )
+            fit = self._attempt(name + WITHOUT, setup.without(outliers, covariates))
+            self._add_row(name + WITHOUT, fit, setup, ages, cell_names(outliers, covariates))
 
     def _add_method(self, setup: Setup) -> None:
-        name, ages = METHOD_TITLES[setup.options["method"]], next(iter(self._found))
-        self._record(name, self._attempt(name, setup), setup, ages, [])
+        name, ages = METHOD_TITLES[setup.spec.method], next(iter(self.found))
+        self._add_row(name, self._attempt(name, setup), setup, ages, [])
         self._add_without(name, setup, ages)
 
     def to_frame(self) -> pd.DataFrame:
@@ -193,102 +169,128 @@ class Sensitivity(Alternatives):
         changes = {f"{name}_change": frame[name] / frame[name].iloc[0] - 1 for name in FIGURES}
         return frame.assign(**changes)
 
-    def _base_interval(self, name: str) -> list[float]:
+    def base_interval(self, name: str) -> list[float]:
         """Return the base's 95% interval for a quantity. It can be slow, so it is kept."""
         if name not in self._intervals:
             self._intervals |= (
-                self._basis.values(self.base, 0.05, [name])
+                self.basis.values(self.base, 0.05, [name])
                 if name in FIGURES
                 else quantities.with_intervals(self.base, 0.05)
             )
         return [self._intervals.get(f"{name}_{end}", math.nan) for end in ("low", "high")]
 
-    def _facts(self) -> dict[str, str]:
-        return data_facts(self.base) | {"Values": str(self._basis)}
+    def facts(self) -> dict[str, str]:
+        """Return what was fitted to what."""
+        return data_facts(self.base) | {"Values": str(self.basis)}
+
+    @property
+    def main(self) -> Graduation:
+        """The base fit."""
+        return self.base
+
+    def figures(self) -> list[Plot]:
+        """Return each estimator's curve with the outliers, and every variant's annuity."""
+        return [
+            Plot("sensitivity_curves", "Estimators and outliers", (self,)),
+            Plot("sensitivity", "The effect on the annuity", (self, "annuity")),
+        ]
+
+    def _figures(self) -> dict[str, Any]:
+        variants = self._with_params(self.to_frame())
+        return {"law": self.model.law.name, "variants": variants, "outliers": self.outliers}
+
+    def script(self) -> list[str]:
+        """Return the Python that makes ``result`` again from ``data``."""
+        spec = self.base.spec
+        if self.model.method.loss or spec.weights or spec.negative_makeham:
+            return self._call_on_fit("fit")
+        return self._call("data", self.options | {"method": None})
 
     def _conclusions(self) -> Iterator[str]:
-        return variants_text.conclusions(self)
-
-    def _tables(self) -> list[Table]:
-        return variants_text.tables(self)
-
-
-def sensitivity(
-    data: Any,
-    law: Any = None,
-    *,
-    ages: tuple[float, float] | None = None,
-    age_ranges: Sequence[tuple[float, float]] | None = None,
-    methods: str | Sequence[str] | None = None,
-    residual_limit: float = 3.0,
-    influence_limit: float = 0.5,
-    formula: str | None = None,
-    likelihood: str | None = None,
-    fixed: Mapping[str, float] | None = None,
-    open_group: bool = False,
-    age: float | None = None,
-    interest: float = 0.03,
-    at: Mapping[str, Any] | None = None,
-) -> Sensitivity:
-    """Refit a law to other ages, without its outliers, and by least squares.
-
-    Parameters
-    ----------
-    data : Experience, DataFrame or Graduation
-        A finished fit brings its own law and options, and only the cells that it was fitted to.
-    law : optional
-        As in `glmort.graduate`; Perks by default.
-    ages : (float, float), optional
-        The ages of the base fit.
-    age_ranges : list of (float, float), optional
-        The other ages to fit. By default 5 and 10 years fewer at either end.
-    methods : list of str, optional
-        The other estimators. By default unweighted and weighted least squares.
-    residual_limit, influence_limit : float
-        A cell is an outlier if its studentised deviance residual, or its Cook's distance, is
-        larger. Each range is searched, and refitted without its own.
-    formula, likelihood, fixed, open_group
-        As in `glmort.graduate`.
-    age, interest, at
-        For the life expectancy and annuity, as in `compare`.
-
-    Returns
-    -------
-    Sensitivity
-
-    Examples
-    --------
-    >>> import glmort
-    >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
-    >>> frame = women.to_frame()
-    >>> frame.loc[frame["age"] == 80, "deaths"] *= 1.5
-    >>> found = sensitivity(frame, "perks", ages=(60, 99), age_ranges=[], methods=[])
-    >>> found.outliers["age"].tolist()
-    [80]
-    """
-    options = {"ages": ages, "formula": formula, "likelihood": likelihood, "fixed": fixed}
-    limits = Limits(residual_limit, influence_limit)
-    limits.check()
-    ranges = None if age_ranges is None else checked_ranges(age_ranges)
-    if isinstance(data, Graduation):
-        refuse_options(law=law, open_group=open_group, **options)
-        setup, base = Setup.of_fit(data, _PURPOSE), data
-    else:
-        law = "perks" if law is None else law
-        setup = Setup.of_data(data, _PURPOSE, law=law, open_group=open_group, **options)
-        base = setup.changed(method="likelihood").fit()
-    low, high = age_span(cells_of(base))
-    for first, last in ranges or [] if base is data else []:
-        if first < low or last > high:
-            raise ModelError(
-                f"The fit has only ages {low:g} to {high:g}. To try {first:g} to {last:g}, give "
-                "the data in place of the fit."
+        """Say what the ages, the outliers and the estimator each do."""
+        frame, age = self.to_frame(), self.basis.age
+        valued = {kind: rows.dropna(subset="annuity_change") for kind, rows in kinds(frame).items()}
+        ages, outliers = next(iter(self.found.items()))
+        if len(valued["ages"]):
+            name, words = effect(valued["ages"], age)
+            yield f"Of the other age ranges, fitting {name} changes most: {words}."
+        if len(outliers):
+            names = joined(cell_names(outliers, self.base.covariates))
+            words = (
+                f"At ages {ages} the search finds {counted(len(outliers), 'outlier')}: age {names}."
             )
-    return Sensitivity(
-        setup.changed(method=base._solution.model.method.name),
-        base,
-        usual_ranges(low, high) if ranges is None else ranges,
-        method_names(usual_methods(setup.options["law"]) if methods is None else methods),
-        limits,
-        Valuation.suiting(base, age, interest, at),
-    )
+            if len(valued["outliers"]):
+                them = "it" if len(outliers) == 1 else "them"
+                words += f" Leaving {them} out changes {effect(valued['outliers'], age)[1]}."
+            swaying = outliers[outliers["found_by"] == "influence"]
+            if len(sound := swaying[swaying["residual"].abs() < _USUAL_RESIDUAL]):
+                names = joined(cell_names(sound, self.base.covariates))
+                words += (
+                    f" At age {names} the deaths agree with the curve: only their pull is large."
+                )
+            yield words
+        elif not any(ages in stopped for stopped in self.stops.values()):
+            yield f"No cell at ages {ages} is an outlier."
+        yield from (why for why, stopped in self.stops.items() if ages in stopped)
+        if len(valued["method"]):
+            name, words = effect(valued["method"], age)
+            yield f"Of the other estimators, {name} changes most: {words}."
+        annuity, (low, high) = frame["annuity"].iloc[0], self.base_interval("annuity")
+        if pd.notna(high):
+            yield (
+                f"For scale, the base annuity is {annuity:.3f}, and its 95% interval runs from "
+                f"{percent(low / annuity - 1)} to {percent(high / annuity - 1)} about it."
+            )
+        if self.failures:
+            yield f"There is no fit for {'; '.join(self.failures)}. The notes say why."
+
+    def _own_notes(self) -> Iterator[str]:
+        """Say why variants failed, where searches stopped, and which values are extrapolated."""
+        for name, reason in self.failures.items():
+            yield f"No fit for {name}. {reason}"
+        for why, ages in self.stops.items():
+            yield f"At ages {joined(ages)}: {why[0].lower()}{why[1:]}"
+        yield from self.basis.extrapolation_notes(self.values())
+        if leaping := [name for name, fit in self.items() if at_second_minimum(fit)]:
+            yield f"For {'; '.join(leaping)}: {SECOND_MINIMUM}"
+
+    def outlier_caption(self) -> str:
+        """Say how outliers are found."""
+        return (
+            f"A cell is an outlier if its studentised residual is beyond {self.limits.residual:g} "
+            f"or its Cook's distance above {self.limits.influence:g}. The worst goes first and the "
+            "law is refitted; each row has its figures from when it went."
+        )
+
+    def tables(self) -> list[Table]:
+        """Return the effects on values and on parameters, and the outliers."""
+        frame, covariates = self.to_frame().reset_index(), self.base.covariates
+        figures = self.basis.layout
+        effects: Layout = {
+            "variant": ("Variant", None),
+            "expectation": figures["expectation"],
+            "expectation_change": ("Change", percent),
+            "annuity": figures["annuity"],
+            "annuity_change": ("Change", percent),
+            "deviance": ("Deviance", decimals(1)),
+            "df_resid": ("df", count),
+            "tests_failed": ("Tests failed", count),
+        }
+        parameters: Layout = {
+            "variant": ("Variant", None),
+            **{
+                name: (HEADINGS.get(name, label(name)), short)
+                for name in self.quantities
+                if name not in FIGURES
+            },
+            "status": ("Status", None),
+        }
+        found = [
+            tabulated("Effect on values", frame, effects, "Changes are from the first row."),
+            tabulated("Effect on parameters", frame, parameters),
+        ]
+        if len(self.outliers):
+            outliers = self.outliers.assign(cell=cell_names(self.outliers, covariates))
+            layout = outlier_layout(covariates)
+            found.append(tabulated("Outliers", outliers, layout, self.outlier_caption()))
+        return found

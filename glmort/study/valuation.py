@@ -11,7 +11,7 @@ import numpy as np
 from glmort import tables
 from glmort._text import assignments, label
 from glmort.errors import GlmortError, ModelError
-from glmort.graduation import Graduation, summary
+from glmort.graduation import Graduation
 from glmort.results.tabulating import Layout, decimals, joined
 from glmort.study.refitting import age_span, ages_text, cells_of
 
@@ -42,8 +42,8 @@ class Valuation:
             raise ModelError(
                 f"at is {at!r}. Give a value for each covariate, as {{'sex': 'male'}}."
             )
-        at = {**summary.largest_series(fit._solution), **(at or {})}
-        fit.at(**at)
+        at = {**fit.main_series, **(at or {})}
+        fit.at(at)
         return cls(float(age), float(interest), at)
 
     def values(
@@ -59,9 +59,9 @@ class Valuation:
             measure = measures[name]
             try:
                 if alpha is None:
-                    found[name] = measure(fit.at(**self.at))
+                    found[name] = measure(fit.at(self.at))
                 else:
-                    ends = fit.interval_for(measure, alpha=alpha, **self.at)
+                    ends = fit.interval_for(measure, alpha=alpha, at=self.at)
                     found[name] = ends["estimate"]
                     found |= {f"{name}_{end}": ends[end] for end in ("low", "high")}
             except GlmortError as error:
@@ -71,7 +71,7 @@ class Valuation:
     def extrapolation_notes(self, fits: Iterable[Graduation]) -> list[str]:
         """Say which ranges of fitted ages do not reach the age of valuation."""
         outside = []
-        for cells in (fit._solution.cells for fit in fits):
+        for cells in (fit.cells for fit in fits):
             low, high = age_span(cells)
             if not low <= self.age <= high + 1:
                 outside.append(ages_text(cells))

@@ -175,10 +175,12 @@ def annuity_on_paths(
     timing: str = "advance",
     deferred: int = 0,
     term: int | None = None,
+    last_hazard: Array | None = None,
 ) -> Array:
     """Return the value of 1 paid yearly along each simulated path, on a `Contract`'s terms.
 
-    ``alive[path, t]`` is survival to t = 0, 1, ... years, and nobody lives beyond the last.
+    ``alive[path, t]`` is survival to t = 0, 1, ... years. Nobody lives beyond the last, unless
+    each path has a `last_hazard` from then on, which needs one rate of interest and no term.
 
     Examples
     --------
@@ -192,4 +194,8 @@ def annuity_on_paths(
     times = _payment_times(whole("deferred", deferred, 0) + np.arange(years + 1.0), timing)
     times = times[times < known]
     chance = alive[:, times.astype(int)]
-    return chance @ Discount(interest)(times, chance.max(axis=0))
+    discount = Discount(interest)(times, chance.max(axis=0))
+    if last_hazard is None:
+        return chance @ discount
+    ratio = np.exp(-last_hazard) * Discount(interest)(np.ones(1), np.ones(1))
+    return chance @ discount + chance[:, -1] * discount[-1] * ratio / (1 - ratio).clip(1e-12)

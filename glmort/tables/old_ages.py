@@ -71,8 +71,11 @@ def kannisto_by_likelihood(experience: Any, ages: tuple[int, int], fractional: s
     """Fit by Poisson likelihood, which can use any rate."""
     # statsmodels takes a second to load, and nothing else here needs it.
     from glmort.glm import KannistoLink
-    from glmort.glm.engine import Outcome, Tables, fit_tables
+    from glmort.glm.engine import fit_tables
+    from glmort.glm.existence import Outcome
     from glmort.glm.likelihoods import Poisson
+    from glmort.glm.predictor import Linear
+    from glmort.glm.problem import Problem
 
     experience = None if experience is None else as_experience(experience)
     if experience is None or experience.rates_only:
@@ -93,9 +96,8 @@ def kannisto_by_likelihood(experience: Any, ages: tuple[int, int], fractional: s
     middle = cells["age"] + 0.5 + AGE_BASES[experience.age_basis]
     design = np.column_stack([np.ones(len(cells)), middle])[None]
     deaths, exposure = (cells[name].to_numpy()[None] for name in ("deaths", "exposure"))
-    found = fit_tables(
-        Tables(deaths, exposure, design, 0 * deaths, KannistoLink(), Poisson(), False)
-    )
+    problem = Problem(deaths / exposure, exposure, Linear.of(design), KannistoLink(), Poisson())
+    found = fit_tables(problem)
     if found.outcome[0] != Outcome.FITTED:
         raise FitError(f"Ages {ages[0]} to {ages[1]} give no finite Kannisto fit. Fit more ages.")
     intercept, slope = found.values[0].tolist()

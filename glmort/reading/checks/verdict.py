@@ -1,6 +1,6 @@
 """What becomes of a check that fails."""
 
-from glmort.errors import DataError, warn
+from glmort.errors import DataError, Doubt, warn
 
 
 def settle(fault: str | None, place: str, *, remedy: str, stated: bool) -> list[str]:
@@ -20,4 +20,4 @@ def settle(fault: str | None, place: str, *, remedy: str, stated: bool) -> list[
 def doubt(place: str, fault: str) -> list[str]:
     """Warn of something that is unusual but can be right, and return it for the notes."""
     warn(text := f"{place}: {fault}.")
-    return [text]
+    return [Doubt(text)]

@@ -1,7 +1,7 @@
 """A whole study in words and tables."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,14 @@ from glmort._text import counted, label, p_value
 from glmort.diagnostics.battery import TITLES
 from glmort.results.blocks import Table
 from glmort.results.tabulating import Layout, count, decimals, joined, short, tabulated
-from glmort.study import variants_text
-from glmort.study.comparison_text import CRITERIA
+from glmort.study import variant_frames
+from glmort.study.criteria import CRITERIA
 from glmort.study.outliers import LEAST_TO_SEARCH
 from glmort.study.quantities import POOR_FIT, SECOND_MINIMUM, at_second_minimum
 from glmort.study.refitting import METHOD_TITLES, ages_text, can_be_tested, cell_names, cells_of
+from glmort.study.study_parts import StudyParts
 from glmort.study.valuation import FIGURES
-from glmort.study.variants_text import percent
-
-if TYPE_CHECKING:
-    from glmort.study.full_study import Study
+from glmort.study.variant_frames import percent
 
 _LEVEL = 0.05
 # The ceilings that Butt and Haberman (section 6) think credible for human mortality.
@@ -31,10 +29,10 @@ SUBJECTS = {
 }
 
 
-def _share(study: "Study", marks: Any) -> str:
+def _share(study: StudyParts, marks: Any) -> str:
     """Count the marked periods, among those that have a mark to give."""
     some, every = int(np.sum(marks)), len(marks)
-    which = " that can be judged" * (every < len(study.trends._times))
+    which = " that can be judged" * (every < len(study.trends.times))
     if every == 1:
         return f"the one period{which}" if some else f"no period{which}"
     if some == every:
@@ -42,24 +40,24 @@ def _share(study: "Study", marks: Any) -> str:
     return f"{some or 'none'} of {every} periods{which}"
 
 
-def _periods(study: "Study") -> pd.DataFrame:
+def _periods(study: StudyParts) -> pd.DataFrame:
     """Return each period's data, fit and tests."""
     rows = []
-    for key, fit in study.trends._fitted.items():
+    for key, fit in study.trends.fitted.items():
         cells, tests = cells_of(fit), fit.tests()
         row = {"period": key, "ages": ages_text(cells), "cells": len(cells)}
         row |= {**cells[["deaths", "exposure"]].sum(), "df_resid": fit.df_resid}
         row |= {name: finding.p_value for name, finding in tests.items()}
         row |= {"deviance": fit.deviance, "dispersion": fit.scale, "status": fit.status}
-        if study._has_frailty:
+        if study.has_frailty:
             row["no_frailty"] = fit.profile().tests["p_value"].iloc[-1]
         rows.append(row | {"tests_failed": len(tests.failed), "tested": can_be_tested(fit, tests)})
     return pd.DataFrame(rows)
 
 
-def _adequacy(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
+def _adequacy(study: StudyParts, fits: pd.DataFrame) -> Iterator[str]:
     fits = fits[fits["tested"]]
-    law, passing = study.fits._model.law.title, fits["tests_failed"] == 0
+    law, passing = study.fits.model.law.title, fits["tests_failed"] == 0
     if fits.empty:
         words = "No period leaves enough degrees of freedom for the graduation tests."
     elif passing.all():
@@ -79,7 +77,7 @@ def _adequacy(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
         yield f"The lowest {CRITERIA[first.criterion]} is that of {joined(parts)}."
 
 
-def _frailty(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
+def _frailty(study: StudyParts, fits: pd.DataFrame) -> Iterator[str]:
     frame = study.trends.to_frame()
     variation = frame["coefficient_of_variation"].dropna()
     chances = fits.loc[fits["tested"], "no_frailty"].dropna()
@@ -101,12 +99,12 @@ def _frailty(study: "Study", fits: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _sensitivity(study: "Study") -> Iterator[str]:
+def _sensitivity(study: StudyParts) -> Iterator[str]:
     sorted_out = {
-        key: variants_text.kinds(each.to_frame()) for key, each in study.sensitivities.items()
+        key: variant_frames.kinds(each.to_frame()) for key, each in study.sensitivities.items()
     }
     found = np.array(
-        [len(next(iter(each._found.values()))) for each in study.sensitivities.values()]
+        [len(next(iter(each.found.values()))) for each in study.sensitivities.values()]
     )
     searched = np.array(
         [each.base.df_resid >= LEAST_TO_SEARCH for each in study.sensitivities.values()]
@@ -126,7 +124,7 @@ def _sensitivity(study: "Study") -> Iterator[str]:
             period, name = changes.abs().idxmax()
             which = label(period) + ("" if kind == "outliers" else f", {name}")
             yield (
-                f"{lead} changes the annuity at {study._basis.age:g} by as much as "
+                f"{lead} changes the annuity at {study.basis.age:g} by as much as "
                 f"{percent(changes[period, name])} ({which})."
             )
         elif kind == "outliers" and not searched.any():
@@ -135,39 +133,39 @@ def _sensitivity(study: "Study") -> Iterator[str]:
             yield f"The main ages are free of outliers in {_share(study, searched[searched])}."
 
 
-def conclusions(study: "Study") -> Iterator[str]:
+def conclusions(study: StudyParts) -> Iterator[str]:
     """Say how the law fits, what it says of frailty, how it moves, and what it rests on."""
     fits = _periods(study)
     yield from _adequacy(study, fits)
-    yield from _frailty(study, fits) if study._has_frailty else ()
-    yield from study.trends._own_conclusions()
+    yield from _frailty(study, fits) if study.has_frailty else ()
+    yield from study.trends.own_conclusions()
     yield from _sensitivity(study)
     yield from study.forecast.conclusions if study.forecast else ()
 
 
-def notes(study: "Study") -> Iterator[str]:
+def notes(study: StudyParts) -> Iterator[str]:
     """Say once each thing that went wrong in some periods' comparisons and variants."""
     periods: dict[str, list[Any]] = {}
-    for key, fit in study.trends._fitted.items():
+    for key, fit in study.trends.fitted.items():
         found = [*study.comparisons[key].notes, *study.sensitivities[key].notes]
         if other := study.comparisons[key].get("gompertz_ig"):
             found += [SECOND_MINIMUM] * at_second_minimum(other)
         for note in dict.fromkeys(found):
-            if note not in fit._solution.origin.notes:
+            if note not in fit.source.notes:
                 periods.setdefault(note, []).append(key)
     for note, keys in periods.items():
         everywhere = len(keys) == len(study.comparisons) > 1
         yield note if everywhere else f"{joined(keys)}: {note}"
 
 
-def _across(study: "Study", title: str, cells: dict[Any, dict[str, str]], caption: str) -> Table:
+def _across(study: StudyParts, title: str, cells: dict[Any, dict[str, str]], caption: str) -> Table:
     """Return a table with a row for each period, and a column for each name in any."""
     names = list(dict.fromkeys(name for row in cells.values() for name in row))
     rows = [[label(key), *(row.get(name, "-") for name in names)] for key, row in cells.items()]
     return Table([[label(study.trends.by), *names], *rows], "<" + ">" * len(names), title, caption)
 
 
-def _comparison_tables(study: "Study") -> list[Table]:
+def _comparison_tables(study: StudyParts) -> list[Table]:
     frames = {}
     for key, comparison in study.comparisons.items():
         frame = comparison.to_frame().loc[[*comparison, *comparison.failures]]
@@ -184,9 +182,9 @@ def _comparison_tables(study: "Study") -> list[Table]:
             f"Laws by {criterion}", "behind", f"Each is the gap to the period's lowest {criterion}."
         )
     ]
-    if len(first._held):
+    if len(first.held):
         caption = (
-            f"The deviance at the oldest ages ({ages_text(first._held)} in the first period), from "
+            f"The deviance at the oldest ages ({ages_text(first.held)} in the first period), from "
             "a fit without them. Lower is better."
         )
         found.append(table("Laws on held-out ages", "holdout_deviance", caption))
@@ -202,7 +200,7 @@ def _comparison_tables(study: "Study") -> list[Table]:
     return found
 
 
-def variant_groups(study: "Study") -> pd.DataFrame:
+def variant_groups(study: StudyParts) -> pd.DataFrame:
     """Return the variants under names that hold across periods, with and without outliers.
 
     Where a range has no outliers, the fit without them is the fit with them.
@@ -212,12 +210,12 @@ def variant_groups(study: "Study") -> pd.DataFrame:
         frame = each.to_frame()
         names = {
             "all ages" if ages is None else "ages {:g}-{:g}".format(*ages): name
-            for ages, name in each._names.items()
+            for ages, name in each.range_names.items()
         }
         methods = frame["method"].unique()[1:]
         names |= {METHOD_TITLES[method]: METHOD_TITLES[method] for method in methods}
         for group, name in names.items():
-            cleaned = name + variants_text.WITHOUT
+            cleaned = name + variant_frames.WITHOUT
             for without, row in (
                 (False, name),
                 (True, cleaned if cleaned in frame.index else name),
@@ -225,12 +223,12 @@ def variant_groups(study: "Study") -> pd.DataFrame:
                 rows.append({"period": key, "group": group, "without": without, **frame.loc[row]})
     groups = pd.DataFrame(rows)
     if ages := study.options["ages"]:
-        base = "ages {:g}-{:g}".format(*study.fits._model.rule.ages or ages)
+        base = "ages {:g}-{:g}".format(*study.fits.model.rule.ages or ages)
         groups["group"] = groups["group"].replace("all ages", base)
     return groups.drop_duplicates(["period", "group", "without"])
 
 
-def _sensitivity_tables(study: "Study") -> list[Table]:
+def _sensitivity_tables(study: StudyParts) -> list[Table]:
     groups = variant_groups(study)
     base = groups["group"] == groups["group"].iloc[0]
     short_names = {"least squares": "LS", "weighted least squares": "Weighted LS"}
@@ -242,7 +240,7 @@ def _sensitivity_tables(study: "Study") -> list[Table]:
         "(LS) on the first."
     )
     found: list[Table] = []
-    frailty = ["a" if "a" in groups else "p", "delta"] if study._has_frailty else []
+    frailty = ["a" if "a" in groups else "p", "delta"] if study.has_frailty else []
     for name in [*frailty, *FIGURES, "tests_failed"]:
         cells: dict[Any, dict[str, str]] = {}
         for row in groups.to_dict("records"):
@@ -258,17 +256,17 @@ def _sensitivity_tables(study: "Study") -> list[Table]:
         first = next(iter(study.sensitivities.values()))
         layout: Layout = {
             "period": (label(study.trends.by), None),
-            **variants_text.outlier_layout([]),
+            **variant_frames.outlier_layout([]),
         }
         outliers = outliers.assign(cell=cell_names(outliers, []))
         # A cell that several ranges find is listed once, with its figures from the first.
         same = outliers.groupby(["period", "cell"], sort=False)["ages"]
         outliers = outliers.assign(ages=same.transform(", ".join))[same.cumcount() == 0]
-        found.append(tabulated("Outliers", outliers, layout, variants_text.outlier_caption(first)))
+        found.append(tabulated("Outliers", outliers, layout, first.outlier_caption()))
     return found
 
 
-def sections(study: "Study") -> dict[str, list[Table]]:
+def sections(study: StudyParts) -> dict[str, list[Table]]:
     """Return the tables of each part of the study."""
     fits, period = _periods(study), (label(study.trends.by), None)
     data: Layout = {
@@ -276,7 +274,7 @@ def sections(study: "Study") -> dict[str, list[Table]]:
         "ages": ("Ages", None),
         "cells": ("Cells", count),
         "deaths": ("Deaths", decimals(0)),
-        "exposure": (f"{study.fits._model.rule.exposure.capitalize()} exposure", decimals(0)),
+        "exposure": (f"{study.fits.model.rule.exposure.capitalize()} exposure", decimals(0)),
     }
     totals = {"period": "All", "ages": "", **fits[["cells", "deaths", "exposure"]].sum()}
     tests: Layout = {
@@ -292,13 +290,13 @@ def sections(study: "Study") -> dict[str, list[Table]]:
         "status": ("Status", None),
     }
     caption = "Tests show p-values, and fail below 0.05; Lag 1 is the serial correlation."
-    caption += " No frailty is the likelihood-ratio test of the simpler law." * study._has_frailty
+    caption += " No frailty is the likelihood-ratio test of the simpler law." * study.has_frailty
     extent = pd.DataFrame([*fits.to_dict("records"), totals])
     return {
         "data": [tabulated("Extent of the data", extent, data)],
         "fits": [tabulated("Goodness of fit", fits, tests, caption)],
         "comparison": _comparison_tables(study),
-        "trends": study.trends._own_tables(),
+        "trends": study.trends.own_tables(),
         "sensitivity": _sensitivity_tables(study),
-        "forecast": study.forecast._tables() if study.forecast else [],
+        "forecast": study.forecast.tables() if study.forecast else [],
     }

@@ -1,0 +1,69 @@
+"""What to fit, as one value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from glmort._arguments import optional_ages
+from glmort._text import listed
+from glmort.errors import ModelError
+
+# Studies of data take the other arguments only, so these are named only where they are used.
+_RARE = ("weights", "negative_makeham")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The arguments of `glmort.graduate` that say what to fit. It takes one in place of them.
+
+    Parameters
+    ----------
+    law, formula, ages, method, likelihood, fixed, open_group, weights, negative_makeham
+        As in `glmort.graduate`.
+
+    Examples
+    --------
+    >>> import glmort
+    >>> lives = glmort.datasets.load("annuitants")
+    >>> men = glmort.graduate(lives.select(sex="male"), "perks", ages=(60, 99))
+    >>> glmort.graduate(lives.select(sex="female"), men.spec.replace(law="makeham")).spec.ages
+    (60.0, 99.0)
+    """
+
+    law: Any = "perks"
+    formula: str | None = None
+    ages: tuple[float, float] | None = None
+    method: str = "likelihood"
+    likelihood: str = "quasipoisson"
+    fixed: Mapping[str, float] = field(default_factory=dict, hash=False)
+    open_group: bool = False
+    weights: str | None = None
+    negative_makeham: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.fixed, Mapping | pd.Series | None):
+            raise ModelError(f'fixed is {self.fixed!r}. Give names and values, as in {{"a": 1.0}}.')
+        object.__setattr__(self, "fixed", {} if self.fixed is None else dict(self.fixed))
+        object.__setattr__(self, "ages", optional_ages(self.ages))
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick one out of a call's arguments, where None means the default and `law` may be one."""
+        given = {f.name: v for f in fields(cls) if (v := arguments.get(f.name)) is not None}
+        if not isinstance(spec := given.get("law"), cls):
+            return cls(**given)
+        others = cls(**given | {"law": cls.law})
+        if twice := [name for name, value in vars(cls()).items() if vars(others)[name] != value]:
+            raise ModelError(f"A Spec has its own {listed(twice)}. Change it with spec.replace().")
+        return spec
+
+    def replace(self, **changes: Any) -> Self:
+        """Return it with other values for some arguments."""
+        return replace(self, **changes)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments by name."""
+        given = vars(self) | {"fixed": dict(self.fixed)}
+        return {name: value for name, value in given.items() if value or name not in _RARE}
