@@ -121,6 +121,27 @@ def single():
     race("One graduate with conf_int", ours, plain_perks, tables(OLD, 75))
 
 
+def smoothing():
+    """R's WH takes 0.027 of the time of a statsmodels age-period-cohort fit on 1,738 cells."""
+    age, year = (each.ravel() for each in np.mgrid[55:90, 1965:2015])
+    cells = pd.DataFrame({"age": age, "year": year, "cohort": year - age, "exposure": 4e4})
+    cells = cells[cells.groupby("cohort")["age"].transform("size") >= 4]
+    rate = 3e-5 * np.exp(0.095 * cells["age"] - 0.015 * (cells["year"] - 2000))
+    cells["deaths"] = np.random.default_rng(1).poisson(cells["exposure"] * rate)
+
+    def yardstick():
+        terms, family = "deaths ~ C(age) + C(year) + C(cohort)", sm.families.Poisson()
+        with warnings.catch_warnings(action="ignore"):
+            return smf.glm(terms, cells, family=family, exposure=cells["exposure"]).fit()
+
+    def one(table):
+        return glmort.graduate(table, "whittaker_henderson", likelihood="poisson").deviance
+
+    (ours, theirs), (found, _) = in_turn(one_by_one(one, tables((50, 99), 75)), yardstick)
+    ours, theirs = ours / len(found), 0.027 * theirs
+    faster("Whittaker-Henderson, ages 50 to 99, beside R's WH by the yardstick", ours, theirs)
+
+
 def modified_perks():
     for ages in (OLD, (40, 100)):
         works = [partial(each, tables(ages), law) for law in ("modified_perks", "perks")]
@@ -217,7 +238,7 @@ def startup():
         faster(f"{work}, beside import pandas", ours, theirs)
 
 
-ROWS = (perks, single, modified_perks, heligman_pollard, formula, ragged, startup, scale)
+ROWS = (perks, single, smoothing, modified_perks, heligman_pollard, formula, ragged, startup, scale)
 
 
 def main(names=()):

@@ -28,6 +28,9 @@ MOVED = {
 RENAMED = {
     "object": "_edges _origin:source",
     "MortalityLink": "_values:held",
+    "LifeTable": "_experience",
+    "FrailtyScale": "_fitted",
+    "Cohort": "_initial",
     "Findings": "_basis",
     "Comparison": "_reference _held _failed_tests",
     "DevianceAnalysis": "_largest",
@@ -48,7 +51,7 @@ def restore(self: Any, state: State) -> None:
             if old in state:
                 state[new or old[1:]] = state.pop(old)
     state.pop("-", None)
-    if "_files" in state:
+    if "_files" in state and not isinstance(type(self).source, property):
         files = state.pop("_files")
         state["source"] = import_module("glmort.experience.origin").Origin("", tuple(files))
     if type(self).__name__ == "TimeInFormula" and "_error" in state:  # It held the dispersion.

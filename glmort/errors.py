@@ -1,6 +1,6 @@
 """The errors and the warning that glmort raises about data, options and fits."""
 
-import sys
+import inspect
 import warnings
 
 
@@ -56,7 +56,9 @@ class Doubt(str):
 
 def warn(message: str) -> None:
     """Issue a `GlmortWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "glmort":
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "glmort"
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GlmortWarning, stacklevel=level)

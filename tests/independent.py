@@ -29,6 +29,9 @@ def _gm(x, a1, b1, b2, b3):
 
 HAZARDS |= {
     "kannisto_makeham": lambda x, alpha, beta, p: alpha + HAZARDS["kannisto"](x, beta, p),
+    "power_variance": lambda x, kappa, power, beta, p: (
+        beta * np.exp(p * x) * (1 + kappa * beta * np.exp(p * x)) ** -power
+    ),
     "de_moivre": lambda x, omega: 1 / (omega - x),
     "weibull": lambda x, shape, scale: shape * x ** (shape - 1) / scale**shape,
     "log_quadratic": lambda x, a, b, c: np.exp(a + b * x + c * x**2),
@@ -47,6 +50,7 @@ _ODDS = {"A": 0.0005, "B": 0.004, "C": 0.08, "D": 0.001, "E": 10, "F": 17, "G": 
 _GM = {"a1": 0.0006, "b1": -3.9, "b2": 5.0, "b3": -0.2}
 OTHER_TRUTHS = {
     "kannisto_makeham": {"alpha": 0.002, "beta": 1e-5, "p": 0.115},
+    "power_variance": {"kappa": 4, "power": 0.7, "beta": 5e-6, "p": 0.125},
     "de_moivre": {"omega": 150},
     "weibull": {"shape": 7, "scale": 84},
     "log_quadratic": {"a": -11, "b": 0.12, "c": -2e-4},

@@ -47,7 +47,7 @@ def test_a_graduation_converts_with_intervals(portfolio, law):
     assert frame["estimate"][implied.index].tolist() == pytest.approx(implied.tolist())
     assert ((frame["low"] <= frame["estimate"]) & (frame["estimate"] < frame["high"])).all()
     assert "sex=male" in cohort.summary()
-    assert cohort.summary().splitlines()[-1].startswith("Population data cannot identify")
+    assert "Population data cannot identify" in cohort.summary()
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,14 @@ from typer import Option
 import glmort
 from glmort._text import columns, label, paragraphs, wrapped
 from glmort.cli import inputs, options
-from glmort.cli.output import errors_explained, show, show_json
+from glmort.cli.output import (
+    check_outputs,
+    errors_explained,
+    show,
+    show_json,
+    show_written,
+    write_outputs,
+)
 from glmort.cli.shared_options import with_options
 from glmort.errors import ModelError
 
@@ -16,7 +23,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from glmort.experience import Experience
-    from glmort.markov import AgeingFit
 
 _COLUMNS = {
     "percentile": ("percentile", "g"),
@@ -93,25 +99,6 @@ def _tables(values: "pd.DataFrame", cohort: Any, said: tuple[str, ...]) -> list[
     ]
 
 
-def _description(fit: "AgeingFit") -> dict[str, Any]:
-    model, ages = fit.model, fit.fitted["age"]
-    figures = ("r_squared", "sse", "deviance", "df_resid", "scale", "llf", "aic")
-    return {
-        "method": fit.method,
-        "form": model.form,
-        "states": model.states,
-        "ages": [ages.iloc[0], ages.iloc[-1]],
-        "status": fit.status,
-        "params": fit.params.to_dict(),
-        "bse": fit.bse.to_dict(),
-        "at_bounds": fit.at_bounds,
-        "weakly_identified": fit.weakly_identified,
-        **{name: getattr(fit, name) for name in figures},
-        "tests": fit.tests().to_frame().to_dict("index"),
-        "notes": fit.notes,
-    }
-
-
 @with_options(inputs.data_options, _own_options)
 def ageing(
     given: dict[str, Any],
@@ -158,10 +145,13 @@ def ageing(
     frailty_method: Annotated[
         str | None, Option(metavar="NAME", help="How to fit it: poisson, normal or least_squares.")
     ] = None,
+    save: inputs.Save = None,
+    report: inputs.Report = None,
     as_json: inputs.Json = False,
 ) -> None:
     """Fit a Markov ageing model to a cohort, and value annuities by physiological age."""
     with errors_explained():
+        check_outputs([], given["files"], report, save)
         terms = {"age": age, "interest": options.interest(interest), "timing": timing}
         terms |= {"deferred": deferred, "to_age": to_age}
         chosen: dict[str, Any] = {}
@@ -192,7 +182,8 @@ def ageing(
             values = glmort.markov.compare_with_frailty(fit, cohort, **terms, **chosen)
         else:
             values = glmort.markov.annuities_by_state(fit, **terms, **chosen)
-        description, summary = _description(fit), fit.summary()
+        description, summary = fit.to_dict(), fit.summary()
+        write_outputs(fit, None, save, report)
     if as_json:
         compared = cohort and {
             "distribution": cohort.frailty.name,
@@ -208,3 +199,4 @@ def ageing(
         f" stopping at age {to_age:g}; the deferred one waits {deferred:g} years."
     )
     show(paragraphs([[summary], wrapped([heading]), *_tables(values, cohort, fit.notes)]))
+    show_written([save, report])

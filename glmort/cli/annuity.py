@@ -8,27 +8,25 @@ from typer import Option
 
 import glmort
 from glmort._text import columns, label, number, paragraphs, wrapped
-from glmort.cli import basis, inputs, options
-from glmort.cli.output import errors_explained, show, show_json
+from glmort.cli import inputs, mortality, options
+from glmort.cli.output import (
+    check_outputs,
+    errors_explained,
+    show,
+    show_json,
+    show_written,
+    write_outputs,
+)
 from glmort.cli.shared_options import with_options
 from glmort.errors import ModelError
 
 
-def _row(value: Any, source: Any, age: float, uncertainty: Any) -> dict[str, float]:
+def _row(value: Any, source: Any, age: float, uncertainty: Any, at: Any) -> dict[str, float]:
     at_age = partial(value, age=age)
     row = {"age": age, "value": at_age(source), "low": math.nan, "high": math.nan}
     if uncertainty is not None:
-        row |= uncertainty.interval_for(at_age)[["low", "high"]].to_dict()
+        row |= uncertainty.interval_for(at_age, at=at)[["low", "high"]].to_dict()
     return row | {"standard_deviation": math.sqrt(at_age(source, statistic="variance"))}
-
-
-def _extrapolation(table: Any, ages: list[float], years: float) -> list[str]:
-    """Say where a value rests on the law outside the ages that it was fitted to."""
-    youngest, oldest = table.q.index[[0, -1]]
-    sides = [f"below age {youngest}"] if min(ages) < youngest else []
-    if max(ages) + years > oldest + 1:
-        sides.append(f"beyond age {oldest}")
-    return [f"The law is extrapolated {' and '.join(sides)}."] if sides else []
 
 
 def _title(kind: str, terms: dict[str, Any], interest: str, escalation: str) -> str:
@@ -57,7 +55,7 @@ def _lines(rows: list[dict[str, float]], with_interval: bool) -> list[str]:
     return columns([["age", *titles.values()], *figures], ">" * (len(titles) + 1))
 
 
-@with_options(inputs.data_options, basis.basis_options)
+@with_options(inputs.data_options, mortality.mortality_options)
 def annuity(
     given: dict[str, Any],
     age: Annotated[list[float], Option(metavar="AGE", help="Exact age now. Repeatable.")],
@@ -82,6 +80,7 @@ def annuity(
     ] = None,
     seed: Annotated[int, Option(metavar="NUMBER", help="The bootstrap's seed.")] = 0,
     jobs: Annotated[int, Option(metavar="NUMBER", help="Workers; -1 for every core.")] = 1,
+    save: inputs.Save = None,
     as_json: inputs.Json = False,
 ) -> None:
     """Value an annuity on a table, or with an interval on a graduation."""
@@ -99,10 +98,13 @@ def annuity(
             value = partial(glmort.annuity, **terms)
         else:
             value = partial(glmort.assurance, endowment=endowment, **terms)
-        found = basis.load(given)
-        # A fit that is left as it is values on its own curve, and so has an interval.
-        reshaped = any(given[name] for name in ("close", "fractional", *basis.SHAPES))
-        on_fit = found.fit is not None and not reshaped
+        check_outputs([], given["files"], save=save)
+        found, shape = mortality.load(given), mortality.shape(given)
+        # A curve that is left as it is values on itself, and a graduation then has an interval.
+        on_curve = found.curve is not None and not (
+            given["close"] or given["fractional"] or any(shape)
+        )
+        on_fit = on_curve and found.fit is not None
         if bootstrap is not None and not on_fit:
             raise ModelError(
                 "--bootstrap refits a law. Give --law, with no closing options or --fractional."
@@ -112,15 +114,17 @@ def annuity(
             uncertainty = found.fit.bootstrap(bootstrap, seed=seed, n_jobs=jobs)
             found.notes.append(f"The interval is from {bootstrap:,} bootstrap refits, seed {seed}.")
             found.notes += uncertainty.notes
-        if on_fit:
+        if on_curve:
             years = math.inf if term is None else deferred + term
-            found.notes += _extrapolation(found.table, age, years)
+            found.notes += found.extrapolation(min(age), max(age) + years)
         else:
-            basis.close(found, given, default=None)
-        source = found.fit if on_fit else found.table
-        rows = [_row(value, source, each, uncertainty) for each in age]
+            found.close(given["close"], shape)
+        source = found.curve if on_curve else found.table
+        rows = [_row(value, source, each, uncertainty, found.at) for each in age]
+        write_outputs(found.fit if on_fit else source, None, save, None)
     if as_json:
         show_json({"kind": kind, **terms, "values": rows, "notes": found.notes})
     else:
         title = _title(kind, terms, interest, escalation)
         show(paragraphs([[title], _lines(rows, on_fit), wrapped(found.notes, "- ")]))
+        show_written([save])

@@ -8,7 +8,7 @@ from typer import Option
 
 import glmort
 from glmort._text import columns, label, number, paragraphs
-from glmort.cli import basis, inputs, options
+from glmort.cli import inputs, mortality, options
 from glmort.cli.output import (
     check_outputs,
     errors_explained,
@@ -68,7 +68,7 @@ def _data(given: dict[str, Any]) -> Any:
         raise DataError(
             "A table comes in one file, and takes no --pool, --cohorts, --exposure or --age-basis."
         )
-    found = basis.published(given["files"][0], given | {"selected_at": None, "ages": None})
+    found = mortality.published(given["files"][0], given | {"selected_at": None, "ages": None})
     return found and found.table
 
 
@@ -113,9 +113,9 @@ def _from_saved(kept: Any, given: dict[str, Any], distribution: str | None, at: 
             raise ModelError(f"A saved fit has settled its model. Leave out --{name}.")
     if isinstance(kept, glmort.frailty.FrailtyModel):
         return kept
-    if not isinstance(kept, glmort.Graduation):
+    if not isinstance(kept, glmort.Graduation | glmort.Graduations):
         raise DataError(f"The file holds a {type(kept).__name__}. Give one fit, or a life table.")
-    return glmort.frailty.from_graduation(kept, options.covariates(at, kept.experience))
+    return glmort.frailty.from_graduation(*options.chosen_fit(at, kept))
 
 
 def _numbers(texts: list[str] | None, option: str) -> list[float] | None:
@@ -206,7 +206,7 @@ def frailty(
         covariates = [text for text in at or () if "=" in text]
         shown = _numbers([text for text in at or () if "=" not in text], "--at")
         kept = None if parameter else inputs.saved(given, "ages")
-        if covariates and not isinstance(kept, glmort.Graduation):
+        if covariates and not isinstance(kept, glmort.Graduation | glmort.Graduations):
             raise ModelError("--at takes ages, and covariates only for a saved fit with a formula.")
         if parameter:
             if any(given.values()) or rate_of_ageing is not None:

@@ -5,10 +5,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-import glmort
-from glmort.cli import health_steps as steps
-from glmort.cli import inputs, options
-from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli import health_files, inputs, options
+from glmort.cli.output import (
+    check_outputs,
+    errors_explained,
+    show,
+    show_json,
+    show_written,
+    write_outputs,
+)
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError
 
@@ -98,11 +103,11 @@ _NEEDS = {
 
 
 def _with_example(given: dict[str, Any]) -> dict[str, Any]:
-    from glmort.datasets.health import health_files
+    from glmort.datasets.health import health_files as example_files
 
-    if given["dataset"] != "health" or any(given[name] for name in ("files", *steps.TIDY)):
+    if given["dataset"] != "health" or any(given[name] for name in ("files", *health_files.TIDY)):
         raise DataError("Give either data files or --dataset health.")
-    files = health_files()
+    files = example_files()
     own = {name: files[name] for name in ("state_mortality", "prevalence")}
     return given | own | {"files": [files["population"]]}
 
@@ -123,62 +128,95 @@ def _check_inputs(given: dict[str, Any]) -> None:
         raise DataError("--prevalence and --conditions both give the states' shares. Keep one.")
 
 
-def _run(given: dict[str, Any], found: steps.Findings) -> Any:
-    """Run every step that the files allow, and return the joined model if they allow all."""
-    tables = steps.read_tidy({name: given[name] for name in steps.TIDY if given[name]}, given)
-    shares, mortality = tables.get("prevalence"), tables.get("state_mortality")
-    if "conditions" in tables:
-        groups, shares = steps.classify(tables, given, found)
-        by_age = shares is not None and "age" in tables.get("causes", ())
-        if mortality is None and by_age and given["files"]:
-            mortality = glmort.health.state_experience(tables["causes"], shares, groups)
-    states = None
-    if given["files"]:
-        reading = inputs.reading_of(given)
-        experience = inputs.load(given["files"], None, exposure=given["exposure"], **reading)
-        experience = inputs.shaped(experience, given["where"], False, None)
-        population = steps.population_step(experience, given, found)
-        if mortality is not None:
-            states = steps.states_step(mortality, population, given, found)
-    if shares is None:
+def _arguments(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the arguments of each step."""
+    ages = options.age_range(given["ages"], "--ages")
+    names = given["states"] and [name.strip() for name in given["states"].split(",")]
+    groups = {
+        name: [part for value in values for part in value.split(",") if part.strip() != "none"]
+        for name, values in options.pairs(given["group"], "--group", "H4=2").items()
+    }
+    births = options.age_range(given["births"], "--births")
+    return {
+        "classification": {
+            "groups": groups,
+            "count": given["derive_groups"],
+            "overlap": given["overlap"],
+        },
+        "population": {
+            "ages": ages or (50, 99),
+            "cohorts": births,
+            "transition": given["transition"],
+        },
+        "states": {
+            "ages": ages,
+            "cohort": given["cohort"],
+            "names": names,
+            "sigma": given["state_sigma"],
+        },
+        "transitions": {"ages": ages, "names": names},
+    }
+
+
+def _population(given: dict[str, Any]) -> Any:
+    if not given["files"]:
         return None
-    fit = steps.transitions_step(shares, states, given, found)
-    if states is None:
-        return None
-    model = fit.model(method=given["method"], last_age=given["last_age"])
-    steps.model_step(model, given, found)
-    return model
+    reading = inputs.reading_of(given)
+    experience = inputs.load(given["files"], None, exposure=given["exposure"], **reading)
+    return inputs.shaped(experience, given["where"], False, None)
 
 
 @with_options(_options)
 def health(
     given: dict[str, Any],
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="Write survival and health by age: .csv or .xlsx.")
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "--out",
+            metavar="FILE",
+            help="Write survival and health by age: .csv or .xlsx.",
+        ),
     ] = None,
+    save: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the last step's fit as .json.")
+    ] = None,
+    report: inputs.Report = None,
     as_json: inputs.Json = False,
 ) -> None:
     """Fit health states with stochastic mortality, as far as the files given allow."""
-    found, notes = steps.Findings(), []
+    from glmort.workflows.health_states import HealthAnalysis
+
+    found = HealthAnalysis()
     with errors_explained():
         if given["dataset"] is not None:
             given = _with_example(given)
-            notes.append("These data are simulated: they describe no real lives.")
+            found.notes.append("These data are simulated: they describe no real lives.")
         _check_inputs(given)
-        check_outputs([out], [*(given["files"] or ()), *filter(None, map(given.get, steps.TIDY))])
-        names = given["states"] and [name.strip() for name in given["states"].split(",")]
-        model = _run(
-            given | {"names": names, "interest": options.interest(given["interest"])}, found
-        )
-        if model is None:
+        paths = {name: given[name] for name in health_files.TIDY if given[name]}
+        check_outputs([output], [*(given["files"] or ()), *paths.values()], report, save)
+        terms = {"interest": options.interest(given["interest"]), "timing": given["timing"]}
+        found.fit(health_files.read_tidy(paths, given), _population(given), _arguments(given))
+        fits = [step for name, step in found.steps.items() if name != "classification"]
+        if save and not fits:
+            raise DataError(
+                "--save needs a fit. Give the population's files, or conditions by age."
+            )
+        if {"states", "transitions"} <= found.steps.keys():
+            model = fits[-1].model(method=given["method"], last_age=given["last_age"])
+            found.value(model, given["age"], given["paths"], given["seed"], **terms)
+            write_outputs(model.to_frame().reset_index(), output, None, None)
+        else:
             lacking = "the population's files, mortality by state and prevalence"
-            if out or given["age"]:
-                raise DataError(f"--out and --age need the joined model. Give {lacking}.")
-            notes.append(f"There is no joined model: that needs {lacking}.")
-        elif out:
-            glmort.write(model.to_frame().reset_index(), out)
+            if output or given["age"]:
+                raise DataError(f"--output and --age need the joined model. Give {lacking}.")
+            found.notes.append(f"There is no joined model: that needs {lacking}.")
+        write_outputs(save and fits[-1], None, save, None)
+        write_outputs(found, None, None, report)
     if as_json:
-        show_json(found.figures | {"notes": notes})
+        record = found.to_dict()
+        record.get("simulation", {}).update(seed=given["seed"])
+        show_json(record)
         return
-    show("\n\n".join([*found.texts, *notes]))
-    show_written([out])
+    show(found.summary())
+    show_written([output, save, report])

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import glmort
 from glmort.cli import options
 from glmort.cli.shared_options import declaring
-from glmort.errors import DataError
+from glmort.errors import DataError, warn
 
 if TYPE_CHECKING:
     from glmort.experience import Experience
@@ -141,7 +141,7 @@ def saved(given: dict[str, Any], *still_used: str) -> Any:
 
     Any option for reading or choosing data is then refused, but for those `still_used`.
     """
-    files = given["files"] or ()
+    files = given["files"] or []
     if not any(file.suffix.casefold() == ".json" for file in files):
         return None
     for_data = (*READING, "where", "pool", "cohorts", "exposure", "age_basis", "dataset", "ages")
@@ -149,13 +149,18 @@ def saved(given: dict[str, Any], *still_used: str) -> Any:
     if len(files) > 1 or unused:
         extra = f"--{unused[0].replace('_', '-')}" if unused else "the other file"
         raise DataError(f"A saved result takes the place of data. Leave out {extra}.")
-    return glmort.load(files[0])
+    kept = glmort.load(files[0])
+    for doubt in getattr(kept, "warnings", ()):
+        warn(doubt)
+    return kept
 
 
 def load(files: list[Path] | None, dataset: str | None, **arguments: Any) -> "Experience":
     """Read files, or a bundled dataset."""
     if bool(files) == (dataset is not None):
         raise DataError("Give either data files or --dataset annuitants.")
+    if any(file.suffix.casefold() == ".json" for file in files or ()):
+        raise DataError("A saved result goes to table, annuity, project or frailty. Give the data.")
     if dataset is None:
         return glmort.read(*files or (), **arguments)
     if any(arguments.values()):

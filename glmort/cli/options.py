@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from glmort._text import label
+from glmort._text import label, listed
 from glmort.errors import ModelError
 
 if TYPE_CHECKING:
@@ -136,3 +136,43 @@ def covariates(texts: Iterable[str] | None, experience: Any) -> dict[str, Any]:
         column = column_named(name, experience.covariates)
         found[column] = experience.select(**{column: value}).to_frame()[column].tolist()[0]
     return found
+
+
+def fit_covariates(texts: Iterable[str] | None, fit: Any) -> dict[str, Any]:
+    """Read --at for one fit, which needs every covariate; a number need not be in its data."""
+    found, cells = dict[str, Any](), fit.cells
+    for name, value in single_values(texts, "--at", "sex=male").items():
+        column = column_named(name, fit.covariates)
+        if column in fit.covariates and cells[column].dtype.kind not in "iuf":
+            found |= covariates([f"{column}={value}"], fit.experience)
+        else:
+            found[column] = _number_or_text(value)
+    if missing := [name for name in fit.covariates if name not in found]:
+        example = " ".join(f"--at {label(n)}={label(fit.main_series[n])}" for n in missing)
+        raise ModelError(f"The curve depends on {listed(missing)}. Give each, as {example}.")
+    return found
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return int(value) if (value := float(text)).is_integer() else value
+    except ValueError:
+        return text
+
+
+def chosen_fit(texts: Iterable[str] | None, kept: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the fit and the covariates that --at picks from a saved fit, or a set of them."""
+    texts, by = list(texts or ()), getattr(kept, "by", [])
+    if by:
+        picking = [text for text in texts if column_named(text.partition("=")[0].strip(), by) in by]
+        if len(group := covariates(picking, kept.experience)) < len(by):
+            first = next(iter(kept.groups.values()))
+            example = " ".join(
+                f"--at {label(name)}={label(value)}" for name, value in first.items()
+            )
+            raise ModelError(f"The file has a fit for each {listed(by)}. Pick one, as {example}.")
+        key = tuple(group[name] for name in by)
+        if (key if len(by) > 1 else key[0]) not in kept.groups:
+            raise ModelError(f"The file has no fit for {listed(picking)}. Pick another.")
+        kept, texts = kept[key], [text for text in texts if text not in picking]
+    return kept, fit_covariates(texts, kept)

@@ -57,7 +57,7 @@ def check_outputs(
     """Refuse an output that cannot be written, before any work is done."""
     from glmort.io.files import PAGE_SUFFIXES, SAVED_SUFFIXES, TABLE_SUFFIXES, check_output
 
-    kinds = [(path, TABLE_SUFFIXES) for path in tables]
+    kinds: list[Any] = [(path, TABLE_SUFFIXES) for path in tables]
     kinds += [(page, PAGE_SUFFIXES), (save, SAVED_SUFFIXES)]
     targets = [check_output(p, inputs or (), ends).resolve() for p, ends in kinds if p is not None]
     if len(set(targets)) < len(targets):

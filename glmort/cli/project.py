@@ -7,25 +7,36 @@ from typer import Option
 
 import glmort
 from glmort._text import columns, label, paragraphs, wrapped
-from glmort.cli import basis, inputs, options
+from glmort.cli import inputs, mortality, options
 from glmort.cli.frailty import bundled_table
-from glmort.cli.output import check_outputs, errors_explained, show, show_json, show_written
+from glmort.cli.output import (
+    check_outputs,
+    errors_explained,
+    show,
+    show_json,
+    show_written,
+    write_outputs,
+)
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError, ModelError, PublishedTableError
 
+_OF_A_BASE = ("law", "ages", "at", "close", "fractional", "table", "selected_at", "formula", "fix")
 
-def _base(given: dict[str, Any]) -> basis.Basis:
+
+def _base(given: dict[str, Any], kept: Any) -> Any:
+    from glmort.workflows.mortality import Mortality
+
     if (table := bundled_table(given)) is None:
-        return basis.load(given)
+        return mortality.load(given, kept)
     if given["law"] or given["ages"] or given["selected_at"] is not None:
         raise DataError(
             "wang_brown is used as published. Leave out --law, --ages and --selected-at."
         )
     table = table.with_fractional(given["fractional"]) if given["fractional"] else table
-    return basis.Basis(table, None, [])
+    return Mortality(table, [])
 
 
-def _base_year(found: basis.Basis, given: dict[str, Any], stated: int | None) -> int | None:
+def _base_year(found: Any, given: dict[str, Any], stated: int | None) -> int | None:
     """Return the year given, or else the only year that the data hold."""
     if stated is not None:
         return stated
@@ -55,6 +66,8 @@ def _observed(given: dict[str, Any], years: str | None, ages: Any) -> Any:
 def _read_scale(path: Path, which: str | None) -> Any:
     from glmort.io.tables.reader import read_scale
 
+    if path.suffix.casefold() == ".json":
+        return glmort.load(path)
     return read_scale(path, int(which) if which and which.isdecimal() else which)
 
 
@@ -72,26 +85,10 @@ def _scale(text: str | None, which: str | None, given: dict[str, Any]) -> Any:
     return options.interest(text)
 
 
-def _by_frailty(found: basis.Basis, scale: Any, cohort_ages: Any, ages: Any) -> Any:
-    """Fit gamma frailty to the base, and then kappa to the scale."""
-    improvement = glmort.improvement
-    if isinstance(scale, improvement.CMI1980) or getattr(getattr(scale, "rates", 0), "ndim", 1) > 1:
-        raise ModelError("--frailty needs a scale that is the same in every year. Give another.")
-    if not isinstance(scale, improvement.ObservedImprovement):
-        scale = improvement.to_hazard(scale, found.table.q[found.table.q < 1])
-    data = found.table if found.experience is None else found.experience
-    cohort = glmort.frailty.fit(data, ages=cohort_ages)
-    found.notes.append(
-        f"Fitted gamma frailty at ages {cohort_ages[0]:g} to {cohort_ages[1]:g}: variance"
-        f" {cohort.frailty.variance:.4g}, status {cohort.status}."
-    )
-    return improvement.fit_frailty_scale(cohort, scale, ages)
-
-
 def _annuities(projection: Any, age: int, year: int, rate: Any, terms: dict[str, Any]) -> Any:
     tables = {
         "base": projection.base,
-        "period": projection._within(age).period(year),
+        "period": projection.between(age).period(year),
         "generational": projection.generational(age=age, year=year),
     }
     values = {name: glmort.annuity(table, age, rate, **terms) for name, table in tables.items()}
@@ -113,7 +110,7 @@ def _annuity_lines(values: dict[str, Any], base_year: int) -> list[str]:
     return [title, *columns(rows, "<>")]
 
 
-@with_options(inputs.data_options, basis.basis_options)
+@with_options(inputs.data_options, mortality.mortality_options)
 def project(
     given: dict[str, Any],
     scale: Annotated[
@@ -160,11 +157,13 @@ def project(
     output: Annotated[
         Path | None, Option(metavar="FILE", help="Write the table: .csv, .xlsx or .xml.")
     ] = None,
+    save: inputs.Save = None,
+    report: inputs.Report = None,
     as_json: inputs.Json = False,
 ) -> None:
     """Project a table to a later year or a generation, by a scale of improvement."""
     with errors_explained():
-        check_outputs([output], [*(given["files"] or ()), Path(scale or "")])
+        check_outputs([output], [*(given["files"] or ()), Path(scale or "")], report, save)
         is_observed = (scale or "").casefold() == "observed"
         needs = {
             "--year makes a period table, and --born a generational one. Give one": None
@@ -180,20 +179,32 @@ def project(
         for message, fault in needs.items():
             if fault:
                 raise ModelError(f"{message}.")
-        cohort_ages = options.age_range(frailty, "--frailty")
-        found, ages = _base(given), options.age_range(scale_ages, "--scale-ages") or cohort_ages
-        if is_observed:
-            chosen = _observed(given, observed_years, ages)
-            found.notes.append("Observed improvement from {:g} to {:g}.".format(*chosen.years))
-            found.notes += [note for note in chosen.notes if note not in found.notes]
+        kept = inputs.saved(given, "ages")
+        if isinstance(kept, glmort.improvement.Projection):
+            settled = [scale, base_year, frailty, extend_ages, *mortality.shape(given)]
+            if any([*settled, *(given[name] for name in _OF_A_BASE)]):
+                raise ModelError(
+                    "A saved projection has its own base and scale. Give only --year or --born."
+                )
+            projection, said = kept, []
         else:
-            chosen = _scale(scale, scale_table, given)
-        if frailty:
-            chosen = _by_frailty(found, chosen, cohort_ages, ages)
-        basis.close(found, given, default=None)
-        projection = glmort.improvement.project(
-            found.table, chosen, _base_year(found, given, base_year), extend_ages=extend_ages
-        )
+            cohort_ages = options.age_range(frailty, "--frailty")
+            found, ages = (
+                _base(given, kept),
+                options.age_range(scale_ages, "--scale-ages") or cohort_ages,
+            )
+            if is_observed:
+                chosen = _observed(given, observed_years, ages)
+                found.notes.append("Observed improvement from {:g} to {:g}.".format(*chosen.years))
+                found.notes += [note for note in chosen.notes if note not in found.notes]
+            else:
+                chosen = _scale(scale, scale_table, given)
+            chosen = found.frailty_scale(chosen, cohort_ages, ages) if frailty else chosen
+            found.close(given["close"], mortality.shape(given))
+            base_year, said = _base_year(found, given, base_year), found.notes
+            projection = glmort.improvement.project(
+                found.table, chosen, base_year, extend_ages=extend_ages
+            )
         table = None if year is None else projection.period(year)
         table = table if born is None else projection.generational(born)
         rates = projection.to_frame().reset_index() if table is None else table.to_frame()
@@ -205,25 +216,25 @@ def project(
             values = _annuities(projection, age, when, options.interest(interest), terms)
         if output is not None:
             glmort.write(rates if table is None else table, output)
-        notes = [*found.notes, *projection.notes]
+        write_outputs(projection, None, save, report)
+        notes = [*said, *projection.notes]
         if as_json:
-            record = {
-                "base_year": projection.base_year,
-                "year": year,
-                "born": born,
-                "scale": label(projection._scale.name),
-                "kappa": getattr(chosen, "kappa", None),
-                "annuity": values,
-                "notes": [projection._description(), *notes],
-                "table": rates.to_dict("records"),
-            }
-            show_json(record)
+            asked = {"year": year, "born": born, "annuity": values, "table": rates}
+            show_json(
+                projection.to_dict([projection.base_year])
+                | asked
+                | {"notes": [projection.description, *notes]}
+            )
             return
         blocks: list[list[str]]
         if table is None:
-            blocks = [[projection.summary()], wrapped(found.notes, "- ")]
+            blocks = [[projection.summary()], wrapped(said, "- ")]
         else:
-            title = [label(table.name), projection._description()]
-            blocks = [wrapped(title), [] if output else table._lines(), wrapped(notes, "- ")]
+            title = [label(table.name), projection.description]
+            blocks = [
+                wrapped(title),
+                [] if output else table.blocks()[0].lines(),
+                wrapped(notes, "- "),
+            ]
         show(paragraphs([*blocks, _annuity_lines(values, projection.base_year) if values else []]))
-        show_written([output])
+        show_written([output, save, report])

@@ -16,6 +16,7 @@ import pandas as pd
 
 from glmort._text import listed
 from glmort.datasets.health import health_example
+from glmort.datasets.location import FOLDER, SIMULATED
 from glmort.errors import DataError
 from glmort.experience import Experience
 from glmort.experience.origin import call, source_in
@@ -25,7 +26,6 @@ from glmort.tables import ImprovementScale, LifeTable
 __all__ = ["health_example", "load", "path", "true_parameters", "wang_brown"]
 
 _FILES = {"annuitants": "simulated_annuitants.csv", "wang_brown": "wang_brown_1998_table_1.csv"}
-_SIMULATED = "These data are simulated: they describe no real lives."
 
 
 def path(name: str = "annuitants") -> Path:
@@ -38,9 +38,7 @@ def path(name: str = "annuitants") -> Path:
     """
     if name not in _FILES:
         raise DataError(f"Unknown dataset {name!r}. Choose from: {listed(_FILES)}.")
-    # A wheel carries the files beside this module; a checkout keeps them in data/.
-    installed = Path(__file__).with_name("files")
-    return (installed if installed.is_dir() else installed.parents[2] / "data") / _FILES[name]
+    return FOLDER / _FILES[name]
 
 
 def _simulated(name: str) -> Path:
@@ -73,7 +71,7 @@ def load(name: str = "annuitants") -> Experience:
     experience = read(_simulated(name))
     experience.source = replace(
         experience.source,
-        notes=(_SIMULATED, *experience.notes),
+        notes=(SIMULATED, *experience.notes),
         calls=(call("glmort.datasets.load", name),),
     )
     return experience

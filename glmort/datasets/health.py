@@ -5,16 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-_SIMULATED = "These data are simulated: they describe no real lives."
+from glmort.datasets.location import FOLDER, SIMULATED
+
 _COUNTS, _TIDY = ("population", "state_mortality"), ("prevalence", "conditions", "causes")
 
 
 def health_files() -> dict[str, Path]:
     """Return where each of the example's CSV files is."""
-    from glmort.datasets import path
-
-    folder = path().parent / "health"
-    return {name: folder / f"simulated_{name}.csv" for name in (*_COUNTS, *_TIDY)}
+    return {name: FOLDER / "health" / f"simulated_{name}.csv" for name in (*_COUNTS, *_TIDY)}
 
 
 def health_example() -> dict[str, Any]:
@@ -40,10 +38,10 @@ def health_example() -> dict[str, Any]:
     example: dict[str, Any] = {"files": files}
     for name in _COUNTS:
         example[name] = counts = read(files[name])
-        counts.source = replace(counts.source, notes=(_SIMULATED, *counts.notes))
+        counts.source = replace(counts.source, notes=(SIMULATED, *counts.notes))
     for name in _TIDY:
         example[name] = read_health(files[name])
-        example[name].attrs["notes"].insert(0, _SIMULATED)
+        example[name].attrs["notes"].insert(0, SIMULATED)
     truth = json.loads(files["population"].with_name("truth.json").read_text(encoding="utf-8"))
     first = {"start_age": truth["start_age"]}
     example["model"] = HealthModel(

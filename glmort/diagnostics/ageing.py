@@ -24,7 +24,9 @@ _LAW_AGES = (30, 110)
 
 
 def _of_table(table: LifeTable, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
-    cells = pd.DataFrame({"age": table.edges[:-1], "width": np.diff(table.edges), "q": table._q})
+    cells = pd.DataFrame(
+        {"age": table.edges[:-1], "width": np.diff(table.edges), "q": table.rows.q}
+    )
     low, high = ages or (-math.inf, math.inf)
     cells = cells[(cells["age"] >= low) & (cells["age"] + cells["width"] - 1 <= high)]
     notes = ["Took each hazard as -log(1 - q), at the middle of its age."]

@@ -90,9 +90,16 @@ class Origin:
         return "; ".join([self.name, *([", ".join(self.selection)] if self.selection else [])])
 
 
+def _source(part: Any) -> Any:
+    """Return a result's source, or that of a frame which `glmort.read_health` made."""
+    if sums := getattr(part, "attrs", {}).get("sha256"):
+        return Origin(part.attrs.get("file", ""), tuple(sums), checksums=tuple(sums.values()))
+    return getattr(part, "source", None)
+
+
 def source_of(*parts: Any) -> Origin:
     """Return the source of something that is made from `parts`: all their names and files."""
-    sources = [each for part in parts if isinstance(each := getattr(part, "source", 0), Origin)]
+    sources = [each for part in parts if isinstance(each := _source(part), Origin)]
     sums = {f: c for s in sources for f, c in zip_longest(s.files, s.checksums, fillvalue="")}
     names = dict.fromkeys(filter(None, map(str, sources)))
     doubts = tuple(dict.fromkeys(doubt for each in sources for doubt in each.doubts))
@@ -105,5 +112,5 @@ def source_in(name: str, files: Iterable[str]) -> Origin:
     files, sums = tuple(files), []
     for file in files:
         with opened(Path(file)) as stream:
-            sums.append(hashlib.file_digest(stream, "sha256").hexdigest())  # type: ignore[arg-type]
+            sums.append(hashlib.file_digest(stream, "sha256").hexdigest())
     return Origin(name, files, None, checksums=tuple(sums))

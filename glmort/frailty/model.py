@@ -82,7 +82,6 @@ class FrailtyModel(Curve, Result):
     _: KW_ONLY
     background: float = 0.0
     origin: float = 0.0
-    title = "Frailty model"
 
     def __post_init__(self) -> None:
         if isinstance(self.baseline, type) or not isinstance(self.baseline, Survival):
@@ -101,6 +100,11 @@ class FrailtyModel(Curve, Result):
                 f"The baseline table starts at age {first:g}. Give origin={first:g}, or a later"
                 " age, at which frailty has mean 1."
             )
+
+    @property
+    def title(self) -> str:
+        """What it is."""
+        return "Frailty model"
 
     @property
     def source(self) -> Origin:

@@ -20,14 +20,12 @@ from glmort.glm.parameter import Parameter
 from glmort.glm.predictor import Linear, Predictor
 from glmort.glm.problem import Evaluation, Problem
 from glmort.glm.slices import Slice
-from glmort.glm.solver import Effort, minimise
+from glmort.glm.solver import minimise
 
 # Roughness is unit * sinh(position).
-_GRID, _FINE_GRID = np.linspace(0, 26, 27), np.linspace(0, 26, 521)
 _STENCIL, _LONGEST_MOVE, _MOST_MOVES = 0.02 * np.array([-1, 0, 1]), 2.0, 60
 # In effect no roughness at all, with a penalty that is still finite.
 _LEAST_POSITION = 1e-9
-_EFFORT = Effort(short_step=1e-7)
 
 
 @dataclass(frozen=True)
@@ -68,6 +66,8 @@ class Smoother:
         # Below this roughness, no bend is large enough for the data to notice.
         bends = design.shape[1] * np.mean(1 / self._cost[smooth.order :])
         self._unit = 0.01 / max(self._table.deaths[0] * bends, 1e-300)
+        # At the grid's end, even the sharpest bend is next to free.
+        self._grid = np.arange(max(np.log(1e5 * bends * self._cost[-1] / design.shape[1]), 26) + 1)
 
     def screened(self) -> Estimates:
         """Return why there can be no curve, which depends on the polynomial alone."""
@@ -95,7 +95,7 @@ class Smoother:
         problem = replace(table, rate=rate, weight=weight, predictor=linear)
         point = linear.start(rows, *self._crude) if start is None else start.copy()
         state = problem.evaluate(rows, point)
-        minimise(problem, rows, state, problem.free, _EFFORT)
+        minimise(problem, rows, state, problem.free)
         determinant = np.linalg.slogdet(state.information)[1]
         determinant -= np.log(costs[:, self._order :]).sum(axis=1)
         criterion = np.nan_to_num(self._criterion(state.deviance, determinant), nan=np.inf)
@@ -116,15 +116,16 @@ class Smoother:
         rest = columns[:, self._order :] - line @ (line.T @ columns[:, self._order :])
         bends, response = rest[:, :-1] / np.sqrt(self._cost[self._order :]), rest[:, -1]
         sizes, ways = np.linalg.eigh(bends @ bends.T)
-        growth = 1 + np.outer(self._unit * np.sinh(_FINE_GRID), sizes.clip(0))
+        fine = np.arange(0, self._grid[-1], 0.05)
+        growth = 1 + np.outer(self._unit * np.sinh(fine), sizes.clip(0))
         deviance = (1 / growth) @ (response @ ways) ** 2
-        return float(_FINE_GRID[self._criterion(deviance, np.log(growth).sum(axis=1)).argmin()])
+        return float(fine[self._criterion(deviance, np.log(growth).sum(axis=1)).argmin()])
 
     def _descend(self, position: float) -> tuple[float, float, _Curves]:
         """Return the nearest minimum, half the second derivative there, and three curves at it."""
         low, high, start = -np.inf, np.inf, None
         for _ in range(_MOST_MOVES):
-            position = min(max(position, _STENCIL[-1]), _GRID[-1])
+            position = min(max(position, _STENCIL[-1]), self._grid[-1])
             near = self.curves(position + _STENCIL, start)
             (before, here, after), start, step = near.criterion, near.state.point, _STENCIL[-1]
             slope, bend = (after - before) / (2 * step), (after + before - 2 * here) / (2 * step**2)
@@ -132,7 +133,7 @@ class Smoother:
             if position <= step and before <= here + 1e-8:
                 return 0.0, 0.0, near
             low, high = (position, high) if slope < 0 else (low, position)
-            if not abs(move) > step or high - low < step or low == _GRID[-1]:
+            if not abs(move) > step or high - low < step or low == self._grid[-1]:
                 break
             position = position + move if low < position + move < high else (low + high) / 2
         return position + min(max(move, -step), step), bend, near
@@ -145,13 +146,13 @@ class Smoother:
             return position, 0.0, self.curves(np.array([position]))
         # With few deaths in some cells, the normal approximation may prefer the wrong dip.
         thin = self._crude[1].min() < 5
-        rough = _GRID[self._scan.criterion.argmin()] if thin else self._rough_best()
+        rough = self._grid[self._scan.criterion.argmin()] if thin else self._rough_best()
         position, bend, near = self._descend(rough)
         return position, bend, self.curves(np.array([position]), near.state.point[1:2])
 
     @cached_property
     def _scan(self) -> _Curves:
-        return self.curves(_GRID)
+        return self.curves(self._grid)
 
     def interval(self, critical: float) -> Array:
         """Return the roughnesses between which the criterion is within `critical` of its best."""
@@ -164,8 +165,8 @@ class Smoother:
             start = scan.state.point[None, round(position)]
             return self.curves(np.array([position]), start).criterion[0] - cut
 
-        inside = np.append(_GRID[scan.criterion <= cut], best)
-        below, above = _GRID[inside.min() > _GRID], _GRID[inside.max() < _GRID]
+        inside = np.append(self._grid[scan.criterion <= cut], best)
+        below, above = self._grid[inside.min() > self._grid], self._grid[inside.max() < self._grid]
         low = optimize.brentq(excess, below[-1], inside.min(), xtol=1e-5) if below.size else 0
         high = optimize.brentq(excess, inside.max(), above[0], xtol=1e-5) if above.size else np.inf
         return self._unit * np.sinh([low, high])
@@ -184,7 +185,7 @@ class Smoother:
 
     def spread(self, index: int, ends: Array, fractions: Array) -> Array:
         """Return roughnesses at `fractions` of the way between `ends`."""
-        low, high = np.arcsinh(ends / self._unit).clip(max=_GRID[-1])
+        low, high = np.arcsinh(ends / self._unit).clip(max=self._grid[-1])
         return self._unit * np.sinh(low + (high - low) * fractions)
 
     @np.errstate(all="ignore")

@@ -101,9 +101,9 @@ def _is_test_of_age(node: ast.AST) -> bool:
     return (remainder or isinstance(node, ast.Compare)) and _has_exact_age(node)
 
 
-def _offsets(text: str) -> dict[str, ast.expr]:
+def _offsets(text: str) -> dict[str, ast.AST]:
     """Return the terms that are offsets, by name, and refuse one inside another term."""
-    found = {}
+    found: dict[str, ast.AST] = {}
     for term in patsy.ModelDesc.from_formula(text).rhs_termlist:
         trees = [ast.parse(factor.code, mode="eval").body for factor in term.factors]
         calls = [node for tree in trees for node in ast.walk(tree) if _is_call(node, "offset")]

@@ -115,5 +115,7 @@ def make_model(spec: Spec, data: Conventions) -> Model:
 
 def model_from(options: Mapping[str, Any]) -> Model:
     """Rebuild a model from its `options`, as a saved file or another process holds them."""
-    data = Conventions(*(options[name] for name in Conventions._fields))
+    data = Conventions(
+        options["covariates"], options["age_basis"], options.get("exposure", "central")
+    )
     return make_model(Spec.among(options), data)

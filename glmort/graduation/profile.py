@@ -96,7 +96,7 @@ class Profile(Result):
         return "Sum of squares" if self.model.method.loss else "Deviance"
 
     def axes(self) -> dict[Parameter, float]:
-        """Return the parameters of `curve`, one or two, with their estimates on the link's scale."""
+        """Return the one or two parameters of `curve`, with their estimates as links take them."""
         if len(self._chosen) > 2:
             raise ModelError(
                 f"Name one parameter to profile. Choose from: {listed(self.parameters)}."

@@ -1,9 +1,10 @@
 """Least squares for the transitions, on the shares by state within bands of age."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from glmort._types import Array
 from glmort.errors import FitError
@@ -122,3 +123,39 @@ class BandProblem:
                 " states."
             )
         return np.asarray(found.x)
+
+    def precision(self, point: Array, lives: Array | None) -> tuple[Array, float]:
+        """Return the standard errors of each a, b and c, and the degrees of freedom behind them.
+
+        A band's shares are multinomial, times a dispersion that the misses give. With counts of
+        `lives` that is at least 1; without, every band is taken to rest on as many. What lies on
+        a bound is held there.
+        """
+        moves, shares = self._moves, self.shares(point[None])[0]
+        free: Any = ~np.isclose(point, self.bounds(point[moves + 1]), rtol=0, atol=1e-6).any(axis=0)
+        free[moves + 1] &= point[moves] > 1e-6  # With no trend, c means nothing.
+        sizes = np.ones(len(shares)) if lives is None else lives
+        variance = linalg.block_diag(
+            *((np.diag(p) - np.outer(p, p)) / n for p, n in zip(shares, sizes, strict=True))
+        )
+        slopes = self._slopes(point)[:, free]
+        lengths = np.linalg.norm(slopes, axis=0).clip(1e-300)
+        influence = np.linalg.pinv(slopes / lengths) / lengths[:, None]
+        left = np.eye(len(variance)) - slopes @ influence
+        of_misses = left @ variance @ left.T
+        dispersion, df = np.nan, np.nan
+        if (expected := np.trace(of_misses)) > 1e-9 * np.trace(variance):
+            dispersion = np.sum(self._misses(point) ** 2) / expected
+            df = expected**2 / np.sum(of_misses**2)  # Satterthwaite's
+        if lives is not None and not dispersion > 1:
+            dispersion, df = 1.0, np.inf
+
+        def reported(at: Array) -> Array:
+            found = self.transitions(at)
+            return np.array([*found.a, found.b, found.c])
+
+        steps = 1e-7 * np.eye(len(point))[free]
+        change = np.array([reported(point + step) - reported(point) for step in steps]) / 1e-7
+        rows = change.reshape(-1, moves + 2).T @ influence
+        errors = np.sqrt(dispersion * np.vecdot(rows @ variance, rows).clip(0))
+        return np.where(rows.any(axis=1), errors, np.nan), df

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._arguments import numbers, real
+from glmort._compatibility import restore
+from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.health.sojourns import Entries, Sojourns, follow_sojourns
@@ -62,6 +65,8 @@ class _Forces:
 class Cohort:
     """Lives with given shares by state at `start_age`, as a `Survival` that ends at `omega`."""
 
+    __setstate__ = restore
+
     def __init__(
         self,
         rates: Rates,
@@ -71,7 +76,7 @@ class Cohort:
         span: tuple[float, float],
         method: str,
     ) -> None:
-        self._rates, self._initial, self._entries = rates, initial, entries
+        self._rates, self.initial, self._entries = rates, initial, entries
         self.states, self.method = tuple(names), method
         self.start_age, self.last_age = span
         random = method == "ordered" and any(factor.sigma for factor in rates.factors)
@@ -102,7 +107,7 @@ class Cohort:
         onward = np.maximum(moves(ages) - moves(self.start_age), 0)
         death = self._rates.risk(ages - self.start_age, self.start_age)
         with np.errstate(over="ignore", invalid="ignore"):
-            return occupancy(onward[:, None], death[:, None], self._initial)[:, 1].clip(1e-300)
+            return occupancy(onward[:, None], death[:, None], self.initial)[:, 1].clip(1e-300)
 
     def _risk(self, ages: Array) -> Array:
         if self.method != "summed":
@@ -140,7 +145,7 @@ class Cohort:
             )
         return np.maximum(ages, self.start_age)
 
-    def _check_cut_off(self, ages: Array) -> None:
+    def check_cut_off(self, ages: Array) -> None:
         """Refuse to follow lives past a turn in survival that many of them reach."""
         if self.omega < self.last_age and ages.size:
             age = ages.max()
@@ -153,6 +158,14 @@ class Cohort:
                     " (sigma= in fit_states, --state-sigma)."
                 )
 
+    def position(self, state: Any) -> int:
+        """Return where a state is, from its name or else its number from 1."""
+        if label(state) in self.states:
+            return self.states.index(label(state))
+        if isinstance(state, Integral) and 1 <= int(state) <= len(self.states):
+            return int(state) - 1
+        raise ModelError(f"There is no state {state!r}. Choose from: {listed(self.states)}.")
+
     def hazard(self, age: ArrayLike) -> Any:
         """Return the force of mortality of those alive at exact `age`; infinite after `omega`."""
         ages = self._ages(age, math.inf)
@@ -162,7 +175,7 @@ class Cohort:
         """Return the chance that a life of exact `age`, by default the first, lives `t` years."""
         term, start = term_and_age(t, self._ages(age, self.omega))
         ended = (start + term >= self.omega) & (term > 0)
-        self._check_cut_off(start[ended])
+        self.check_cut_off(start[ended])
         before, after = self._risk(np.stack([start, np.minimum(start + term, self.omega)]))
         return np.where(ended, 0.0, np.exp(before - after))[()]
 
@@ -180,7 +193,7 @@ class Cohort:
         last = self.omega if term is None else min(first + real("term", term, 0), self.omega)
         years = np.zeros(len(self.states))
         if last >= self.omega:
-            self._check_cut_off(np.array([first]))
+            self.check_cut_off(np.array([first]))
         if last > first:
             ages, weights = map(np.ravel, nodes_in(np.append(np.arange(first, last), last)))
             alive = np.exp(self._risk(np.array([first])) - self._risk(ages))

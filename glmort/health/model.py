@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._arguments import real
-from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
+from glmort._text import label, listed, number
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.health.cohort import Cohort, Rates
@@ -19,6 +18,13 @@ from glmort.health.sojourns import entering
 from glmort.health.transitions import Transitions
 from glmort.markov.affine import AffineFactor
 from glmort.markov.checks import shares_of
+from glmort.results import Result
+from glmort.results.base import Rebuilt
+from glmort.results.blocks import (
+    Block,
+    Plot,
+    Table,
+)
 from glmort.tables import annuity
 from glmort.tables.interest import Interest
 
@@ -45,7 +51,7 @@ def _checked_rates(population: Any, factors: Sequence[Any], transitions: Any) ->
     return Rates(population, tuple(factors), transitions)
 
 
-class HealthModel(Cohort):
+class HealthModel(Rebuilt, Cohort, Result):
     """A cohort that moves through ordered health states, as a `Survival`.
 
     In state i the force of mortality is X + Y_i, where all the factors are independent. Every
@@ -122,13 +128,13 @@ class HealthModel(Cohort):
         span = (first, float(last_age))
         super().__init__(rates, names, shares, entering(first, shares), span, method)
 
-    def _position(self, state: Any) -> int:
-        """Return where a state is, from its name or else its number from 1."""
-        if label(state) in self.states:
-            return self.states.index(label(state))
-        if isinstance(state, Integral) and 1 <= int(state) <= len(self.states):
-            return int(state) - 1
-        raise ModelError(f"There is no state {state!r}. Choose from: {listed(self.states)}.")
+    def _arguments(self) -> dict[str, Any]:
+        names = ("population", "factors", "transitions", "initial", "method", "last_age")
+        return {name: getattr(self, name) for name in names}
+
+    def late_entry_forces(self, ages: Array) -> Array:
+        """Return each state's force beyond its forward one, from lives that entered it late."""
+        return self._forces.extra(ages)
 
     def from_state(self, state: str | int, age: float | None = None) -> Cohort:
         """Return the `Survival` of the cohort's lives that are in a state at exact `age`.
@@ -137,7 +143,7 @@ class HealthModel(Cohort):
         and ``time_in_states``.
         """
         first = float(self._ages(None if age is None else real("age", age), self.omega))
-        position = self._position(state)
+        position = self.position(state)
         shares = np.eye(1, len(self.states), position)[0]
         entries = entering(first, shares)
         if self._forces.sojourns is not None:
@@ -213,17 +219,29 @@ class HealthModel(Cohort):
         mix = self.state_distribution(ages)
         return pd.concat([pd.DataFrame(curves, mix.index), mix], axis=1)
 
-    def summary(self) -> Text:
-        """Return the parameters and the notes as text."""
+    @property
+    def title(self) -> str:
+        """The model in a line."""
         moves = self.transitions
-        head = [
+        return (
             f"Health states from age {self.start_age:g}: mortality X + Y, and onward rates"
             f" a + {number(moves.b)} * exp({number(moves.c)} * (age - {moves.start_age:g}))"
+        )
+
+    def figures(self) -> list[Plot]:
+        """Return the survivors' health, and survival from each state."""
+        return [
+            Plot("health_mix", "The survivors' health", (self,)),
+            Plot("health_survival", "Survival from each state", (self,)),
         ]
+
+    def _record(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("states", "method", "omega")}
+
+    def blocks(self) -> list[Block]:
+        """Return the parameters."""
+        moves = self.transitions
         rows = [["X", *map(number, self.population.params.values()), "", ""]]
-        for name, level, share in zip(
-            self.states, [*moves.a, math.nan], self._initial, strict=True
-        ):
+        for name, level, share in zip(self.states, [*moves.a, math.nan], self.initial, strict=True):
             rows.append([name, *map(number, (*self.factors[name].params.values(), level, share))])
-        table = columns([["", "start", "alpha", "sigma", "a", "initial share"], *rows], "<>>>>>")
-        return paragraphs([head, table, wrapped(self.notes, "- ")])
+        return [Table([["", "start", "alpha", "sigma", "a", "initial share"], *rows], "<>>>>>")]

@@ -2,23 +2,33 @@
 
 import math
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmort._text import Text, columns, counted, listed, number, paragraphs, wrapped
+from glmort._arguments import check_alpha
+from glmort._text import counted, listed, number
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
+from glmort.experience.origin import Origin, source_of
 from glmort.health.forces import Range, average_forces
 from glmort.markov.affine import AffineFactor
+from glmort.results import Fit
+from glmort.results.blocks import (
+    Block,
+    Paragraph,
+    Plot,
+    Table,
+)
 
 _TRANSITIONS = {"alpha": "exp(alpha)", "free": "exp(drift)"}
 _FEWEST = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PopulationFit:
+class PopulationFit(Fit):
     """The population factor, as `fit_population` estimated it.
 
     Attributes
@@ -56,6 +66,7 @@ class PopulationFit:
     factors: pd.DataFrame
     observed: pd.DataFrame
     notes: tuple[str, ...] = ()
+    source: Origin = Fit.source
 
     @property
     def aic(self) -> float:
@@ -87,25 +98,62 @@ class PopulationFit:
         start = self.factors.at[cohort, "smoothed"]
         return AffineFactor(start, self.params["alpha"], self.params["sigma"], self.start_age)
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return low and high from the larger standard error; for a spread, on its logarithm."""
+        check_alpha(alpha)
+        reach = NormalDist().inv_cdf(1 - alpha / 2) * np.maximum(self.bse, self.robust_bse)
+        spread, ends = self.params.index.isin(["sigma", "error_sd"]), {"low": -1, "high": 1}
+        factor = np.exp((reach / self.params).where(spread).clip(upper=700))
+        limits = {
+            e: (self.params + s * reach).mask(spread, self.params * factor**s)
+            for e, s in ends.items()
+        }
+        return pd.DataFrame(limits)
+
     def to_frame(self) -> pd.DataFrame:
         """Return the parameters, with both kinds of standard error."""
         return pd.DataFrame({"estimate": self.params, "se": self.bse, "robust_se": self.robust_bse})
 
-    def summary(self) -> Text:
-        """Return the estimates and the notes as text."""
-        cohorts, terms = self.observed.index, len(self.observed.columns)
-        head = [
+    @property
+    def title(self) -> str:
+        """The cohorts and ages."""
+        cohorts, last = self.observed.index, self.start_age + len(self.observed.columns) - 1
+        return (
             f"Population factor: cohorts {cohorts[0]} to {cohorts[-1]}, ages {self.start_age:g} to"
-            f" {self.start_age + terms - 1:g}",
-            f"Between cohorts X is multiplied by {_TRANSITIONS[self.transition]}. Log-likelihood"
-            f" {self.llf:.2f}, AIC {self.aic:.2f}; {self.status}.",
+            f" {last:g}"
+        )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The ages, the cohorts and the transition."""
+        ages = self.start_age, self.start_age + len(self.observed.columns) - 1
+        cohorts = tuple(self.observed.index[[0, -1]])
+        return {"ages": ages, "cohorts": cohorts, "transition": self.transition}
+
+    def figures(self) -> list[Plot]:
+        """Return the fit, the factor and the residuals."""
+        return [
+            Plot("population_forces", "Observed and fitted average forces", (self,)),
+            Plot("population_factor", "The factor by cohort", (self,)),
+            Plot("population_residuals", "Residuals", (self,)),
         ]
+
+    def _record(self) -> dict[str, Any]:
+        names = ("robust_bse", "llf", "aic", "status", "transition")
+        own = {name: getattr(self, name) for name in names}
+        return self._estimates_record() | own | {"factors": self.factors.reset_index()}
+
+    def blocks(self) -> list[Block]:
+        """Return the estimates."""
+        head = (
+            f"Between cohorts X is multiplied by {_TRANSITIONS[self.transition]}. Log-likelihood"
+            f" {self.llf:.2f}, AIC {self.aic:.2f}; {self.status}."
+        )
         rows = [
             [name, number(value), number(error, 2), number(robust, 2)]
             for name, value, error, robust in self.to_frame().itertuples()
         ]
-        table = columns([["", "estimate", "std. error", "robust"], *rows], "<>>>")
-        return paragraphs([head, table, wrapped(self.notes, "- ")])
+        return [Paragraph(head), Table([["", "estimate", "std. error", "robust"], *rows], "<>>>")]
 
     def __repr__(self) -> str:
         alpha, sigma = (number(self.params[name]) for name in ("alpha", "sigma"))
@@ -207,4 +255,4 @@ def fit_population(
         _factors(model.smoothed(point), model.unit, forces.index),
         forces,
     )
-    return replace(fit, notes=(*notes, *_cautions(fit, at_bounds)))
+    return replace(fit, notes=(*notes, *_cautions(fit, at_bounds)), source=source_of(data))

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmort._ages import age_label
-from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
+from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
+from glmort.experience.origin import source_of
 from glmort.health.bands import BandProblem, band_weights, grid_for
 from glmort.health.cohort import Rates
 from glmort.health.forces import Range, checked_range
 from glmort.health.model import HealthModel
-from glmort.health.states import StateFit
+from glmort.health.state_fit import StateFit
 from glmort.health.tidy import checked, state_order, widened
+from glmort.health.transition_fit import TransitionFit
 from glmort.health.transitions import Transitions
 from glmort.laws import Survival
 
@@ -25,93 +27,6 @@ from glmort.laws import Survival
 _ROUNDING = 0.021
 #: An open band is followed to this age.
 _OPEN_UNTIL = 110.0
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TransitionFit:
-    """The transitions, as `fit_transitions` estimated them.
-
-    Attributes
-    ----------
-    transitions : Transitions
-    initial : Series
-        The shares by state at the transitions' ``start_age``.
-    fitted : DataFrame
-        For each band and state, and any ``year``: the ``observed`` and ``fitted`` share, and the
-        ``mean_age`` of the band's lives.
-    curve : DataFrame
-        The shares by state at exact ages.
-    status : {"converged", "boundary"}
-    notes : tuple of str
-
-    Examples
-    --------
-    >>> from glmort import health
-    >>> from glmort.datasets import health_example
-    >>> fit = health.fit_transitions(health_example()["prevalence"])
-    >>> list(fit.params.index)
-    ['a1', 'a2', 'a3', 'b', 'c']
-    """
-
-    transitions: Transitions
-    initial: pd.Series
-    fitted: pd.DataFrame
-    curve: pd.DataFrame
-    status: str
-    notes: tuple[str, ...]
-    _mortality: StateFit | None
-
-    @property
-    def params(self) -> pd.Series:
-        """Each a, then b and c."""
-        levels = {f"a{index}": level for index, level in enumerate(self.transitions.a, 1)}
-        return pd.Series({**levels, "b": self.transitions.b, "c": self.transitions.c})
-
-    @property
-    def rmse(self) -> float:
-        """The root mean square error of the shares, over all bands and states."""
-        return math.sqrt(np.mean((self.fitted["observed"] - self.fitted["fitted"]) ** 2))
-
-    @property
-    def max_error(self) -> float:
-        """The largest error of any share."""
-        return float((self.fitted["observed"] - self.fitted["fitted"]).abs().max())
-
-    def model(self, *, method: str = "ordered", last_age: float = 120) -> HealthModel:
-        """Join these transitions to the state factors that they were fitted with."""
-        if (states := self._mortality) is None:
-            raise ModelError(
-                "These transitions were fitted without state factors. Give fit_transitions the"
-                " result of fit_states, or build a HealthModel from its parts."
-            )
-        parts = (states.population, states.factors, self.transitions, self.initial)
-        return HealthModel(*parts, method=method, last_age=last_age)
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the observed and fitted shares."""
-        return self.fitted.copy()
-
-    def summary(self) -> Text:
-        """Return the estimates, the errors and the notes as text."""
-        moves, misses = self.transitions, self.fitted["observed"] - self.fitted["fitted"]
-        head = [
-            f"Transitions: a + {number(moves.b)} * exp({number(moves.c)} * (age -"
-            f" {moves.start_age:g})) a year; {self.status}",
-            f"Errors in the shares: {100 * self.rmse:.2f} points root mean square,"
-            f" {100 * self.max_error:.2f} at most.",
-        ]
-        errors = (misses**2).groupby(self.fitted["state"]).mean() ** 0.5
-        rows = [
-            [name, number(level), f"{share:.4f}", f"{100 * errors[name]:.2f}"]
-            for (name, share), level in zip(self.initial.items(), [*moves.a, math.nan], strict=True)
-        ]
-        titles = ["state", "a", f"share at {moves.start_age:g}", "RMS error (points)"]
-        return paragraphs([head, columns([titles, *rows], "<>>>"), wrapped(self.notes, "- ")])
-
-    def __repr__(self) -> str:
-        return (
-            f"<TransitionFit: {listed(self.initial.index)}; RMS error {100 * self.rmse:.2f} points>"
-        )
 
 
 def shares_by_band(
@@ -139,7 +54,9 @@ def shares_by_band(
             f"Rescaled the shares to add up to 1 in {counted(rescaled, 'band')}, by at most"
             f" {100 * gaps.max():.2g} points."
         )
-    return wide.div(totals, axis=0), notes
+    shares = wide.div(totals, axis=0)
+    shares.attrs = {"lives": totals.to_dict() if figure == "count" else None}
+    return shares, notes
 
 
 def _chosen(wide: pd.DataFrame, ages: Range, keep_open: bool, notes: list[str]) -> pd.DataFrame:
@@ -211,7 +128,7 @@ def _solve(wide: pd.DataFrame, first: float, mortality: Any) -> tuple[BandProble
             last_age=max(problem.ages[-1], _OPEN_UNTIL),
         )
         problem = _problem(wide, first, min(model.omega, _OPEN_UNTIL), mortality)
-        extra = model._forces.extra((problem.ages[:-1] + problem.ages[1:]) / 2)
+        extra = model.late_entry_forces((problem.ages[:-1] + problem.ages[1:]) / 2)
         problem = replace(problem, death=problem.death + extra)
         point = problem.best([point])
     return problem, point
@@ -275,7 +192,7 @@ def fit_transitions(
             raise ModelError(f"The state factors are for {listed(states.factors)}. Name the same.")
         names, low = list(states.factors), max(low, states.population.start_age)
     wide, notes = shares_by_band(prevalence, names)
-    wide = _chosen(wide, (low, high), mortality is not None, notes)
+    lives, wide = wide.attrs["lives"], _chosen(wide, (low, high), mortality is not None, notes)
     youngest, order = wide.index.get_level_values("age").min(), list(wide)
     first = youngest if states is None else states.population.start_age
     if first < youngest:
@@ -301,6 +218,7 @@ def fit_transitions(
         )
     )
     index = pd.Index(order, name="state")
+    errors, df = problem.precision(point, lives and np.array([lives[band] for band in wide.index]))
     return TransitionFit(
         problem.transitions(point),
         pd.Series(problem.initial(point), index, name="share"),
@@ -309,4 +227,7 @@ def fit_transitions(
         "boundary" if at_bounds else "converged",
         (*notes, *at_bounds),
         states,
+        tuple(errors),
+        df,
+        source_of(prevalence, mortality),
     )

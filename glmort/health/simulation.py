@@ -3,20 +3,24 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmort._arguments import seeded, whole
-from glmort._text import Text, columns, counted, listed, number, paragraphs, wrapped
+from glmort._text import counted, listed, number
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.markov import occupancy
-from glmort.tables.interest import Discount, Interest
-
-if TYPE_CHECKING:
-    from glmort.health.model import HealthModel
+from glmort.results import Result
+from glmort.results.blocks import (
+    Block,
+    Plot,
+    Table,
+)
+from glmort.tables.contract import annuity_on_paths
+from glmort.tables.interest import Interest
 
 _STEPS_A_YEAR = 2
 _MOST_PATHS = 50_000
@@ -28,7 +32,7 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def _follow(model: "HealthModel", edges: Array, death: Array, initial: Array) -> Array:
+def _follow(model: Any, edges: Array, death: Array, initial: Array) -> Array:
     """Return the chance of being alive in each state, at every whole year along each path."""
     with np.errstate(over="ignore", invalid="ignore"):
         alive = occupancy(model.transitions.mean_rates(edges), death, initial, np.diff(edges))
@@ -41,7 +45,7 @@ def _follow(model: "HealthModel", edges: Array, death: Array, initial: Array) ->
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HealthSimulation:
+class HealthSimulation(Result):
     """A large cohort's course along simulated paths of mortality, from `HealthModel.simulate`.
 
     The spread is that of the factors alone: not of single lives, nor of the parameters.
@@ -67,7 +71,7 @@ class HealthSimulation:
     (200, (200,))
     """
 
-    model: "HealthModel"
+    model: Any
     ages: Array
     alive: Array
     negative_by_state: pd.Series
@@ -133,25 +137,20 @@ class HealthSimulation:
         -------
         ndarray
         """
-        if timing not in ("advance", "arrears"):
-            raise ModelError(f"Simulated annuities are in advance or in arrears, not {timing!r}.")
         at = np.flatnonzero(self.ages == (self.ages[0] if age is None else age))
         if not at.size:
             raise ModelError(f"The simulation has no age {age!r}. It has: {listed(self.ages, 4)}.")
-        first = whole("deferred", deferred, 0) + (timing == "arrears")
-        last = math.inf if term is None else first + whole("term", term, 0)
-        left = len(self.ages) - at[0]
-        if last > left:
-            self.model._check_cut_off(self.ages[at])
+        wait = whole("deferred", deferred, 0) + (timing == "arrears")
+        if term is None or wait + whole("term", term, 0) > len(self.ages) - at[0]:
+            self.model.check_cut_off(self.ages[at])
         if state is None:
             alive = self.survival[:, at[0] :]
         else:
-            alive = self._from_state(self.model._position(state), at[0])
+            alive = self._from_state(self.model.position(state), at[0])
         if not alive[:, 0].all():
             raise ModelError(f"On some paths nobody reaches age {age:g}. Give a younger age.")
-        times: Array = np.arange(first, min(last, left), dtype=int)
-        chance = alive[:, times] / alive[:, :1]
-        return chance @ Discount(interest)(times.astype(float), np.median(chance, axis=0))
+        chance = alive / alive[:, :1]
+        return annuity_on_paths(chance, interest, timing=timing, deferred=deferred, term=term)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the 2.5%, 50% and 97.5% points of survival and of each state's share, by age."""
@@ -177,8 +176,26 @@ class HealthSimulation:
             ),
         )
 
-    def summary(self) -> Text:
-        """Return survival beside its closed form at every tenth year, and the notes, as text."""
+    @property
+    def title(self) -> str:
+        """What was simulated."""
+        return f"Survival from age {self.ages[0]:g} on {counted(len(self.alive), 'simulated path')}"
+
+    def figures(self) -> list[Plot]:
+        """Return the fans of survival and of health."""
+        return [
+            Plot("health_survival_fan", "Simulated survival", (self,)),
+            Plot("health_mix_fan", "Simulated health of the survivors", (self,)),
+        ]
+
+    def _record(self) -> dict[str, Any]:
+        own = {
+            n: getattr(self, n) for n in ("negative_share", "negative_by_state", "negative_paths")
+        }
+        return own | {"paths": len(self.alive), "fans": self.to_frame().reset_index()}
+
+    def blocks(self) -> list[Block]:
+        """Return survival beside its closed form at every tenth year."""
         rows = []
         for index in range(10, min(len(self.ages), 51), 10):
             paths, exact = self.survival[:, index], self.model.survival(index)
@@ -187,10 +204,7 @@ class HealthSimulation:
             cells = [number(value, 4) for value in figures]
             rows.append([f"{self.ages[index]:g}", *cells[:2], number(error, 2), *cells[2:]])
         head = ["age", "closed form", "mean", "std. error", "2.5%", "median", "97.5%"]
-        title = (
-            f"Survival from age {self.ages[0]:g} on {counted(len(self.alive), 'simulated path')}"
-        )
-        return paragraphs([[title], columns([head, *rows], ">" * 7), wrapped(self.notes, "- ")])
+        return [Table([head, *rows], ">" * 7)]
 
     def __repr__(self) -> str:
         return (
@@ -199,7 +213,7 @@ class HealthSimulation:
         )
 
 
-def draw(model: "HealthModel", paths: int, seed: Any) -> HealthSimulation:
+def draw(model: Any, paths: int, seed: Any) -> HealthSimulation:
     """Simulate a model up to its last whole year before ``omega``."""
     paths, years = (
         whole("paths", paths, 1, _MOST_PATHS),
@@ -218,7 +232,7 @@ def draw(model: "HealthModel", paths: int, seed: Any) -> HealthSimulation:
     return HealthSimulation(
         model,
         shared.ages[::_STEPS_A_YEAR],
-        _follow(model, shared.ages, death, model._initial),
+        _follow(model, shared.ages, death, model.initial),
         pd.Series(negative.mean(axis=(0, 1)), pd.Index(model.states, name="state")),
         float(negative.any(axis=(1, 2)).mean()),
         death,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -10,92 +10,21 @@ import numpy as np
 import pandas as pd
 
 from glmort._ages import age_label
-from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
+from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
+from glmort.experience.origin import source_of
 from glmort.health.calibration import ALPHAS, Calibration
 from glmort.health.forces import Range, as_experience, checked_range, pooled_rates
 from glmort.health.population import PopulationFit
+from glmort.health.state_fit import StateFit, Z
 from glmort.health.tidy import state_order
 from glmort.markov.affine import AffineFactor
 
 Fixed: TypeAlias = float | Mapping[Any, float] | None
 #: A sigma that moves no average force by this share cannot be told from a change in alpha.
 _VISIBLE = 0.005
-_Z = 1.959964
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class StateFit:
-    """The states' factors, as `fit_states` estimated them.
-
-    Attributes
-    ----------
-    population : AffineFactor
-        X, which every state shares.
-    params : DataFrame
-        A row a state: ``start``, ``alpha`` and ``sigma``; ``start_se`` and ``alpha_se``; the 95%
-        limits ``sigma_low`` and ``sigma_high``; ``sigma_identified``; and ``rmse``.
-    fitted : DataFrame
-        Columns ``state``, ``term``, and the ``observed`` and ``fitted`` average force.
-    notes : tuple of str
-
-    Examples
-    --------
-    >>> from glmort import health
-    >>> from glmort.datasets import health_example
-    >>> example = health_example()
-    >>> fit = health.fit_states(example["state_mortality"], example["model"].population)
-    >>> list(fit.factors)
-    ['H1', 'H2', 'H3', 'H4']
-    """
-
-    population: AffineFactor
-    params: pd.DataFrame
-    fitted: pd.DataFrame
-    notes: tuple[str, ...]
-
-    @property
-    def factors(self) -> dict[str, AffineFactor]:
-        """Each state's Y, best state first."""
-        return {
-            name: AffineFactor(row.start, row.alpha, row.sigma, self.population.start_age)
-            for name, row in self.params.iterrows()
-        }
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the parameters by state."""
-        return self.params.copy()
-
-    def summary(self) -> Text:
-        """Return the estimates and the notes as text."""
-        head = ["state", "start", "alpha", "std. error", "sigma", "95% limits", "RMS error"]
-        rows = [
-            [
-                name,
-                *(number(value, 4) for value in (row.start, row.alpha)),
-                number(row.alpha_se, 2),
-                number(row.sigma, 3),
-                (
-                    "fixed"
-                    if math.isnan(row.sigma_low)
-                    else f"{number(row.sigma_low, 2)} to {number(row.sigma_high, 2)}"
-                ),
-                number(row.rmse, 2),
-            ]
-            for name, row in self.params.iterrows()
-        ]
-        first = self.population.start_age
-        title = (
-            f"State factors, fitted from exact age {first:g} to"
-            f" {first + self.fitted['term'].max():g}, on a population factor that starts at"
-            f" {number(self.population.start)}"
-        )
-        return paragraphs([[title], columns([head, *rows], "<>>>>>>"), wrapped(self.notes, "- ")])
-
-    def __repr__(self) -> str:
-        return f"<StateFit: {listed(self.params.index)}>"
 
 
 def state_cells(
@@ -212,7 +141,7 @@ def _calibrated(rows: pd.DataFrame, problem: Calibration) -> tuple[dict[str, Any
     point, observed = problem.best(), rows["observed"].to_numpy()
     fitted = observed - problem.excess + problem.curve(point)
     errors = problem.standard_errors(point, _band_variance(rows, problem, fitted))
-    low, high = np.sqrt((point[2] + _Z * errors[2] * np.array([-1, 1])).clip(0))
+    low, high = np.sqrt((point[2] + Z * errors[2] * np.array([-1, 1])).clip(0))
     row = {
         "start": point[0],
         "alpha": point[1],
@@ -287,7 +216,7 @@ def fit_states(
     """
     if not isinstance(population, AffineFactor | PopulationFit):
         raise ModelError("population must be an AffineFactor, or the result of fit_population.")
-    first = population.start_age
+    first, source = population.start_age, source_of(data, population)
     low, high = checked_range(ages, "ages")
     if isinstance(data, pd.DataFrame) and not {"age", "state"} & set(data):
         cells, notes = _given_averages(data, first), list[str]()
@@ -318,4 +247,4 @@ def fit_states(
         curves.append(rows[["state", "term", "observed"]].assign(fitted=fitted))
     table = pd.DataFrame.from_dict(params, orient="index").rename_axis("state")
     forces = pd.concat(curves, ignore_index=True)
-    return StateFit(population, table, forces, (*notes, *_cautions(table, forces)))
+    return StateFit(population, table, forces, (*notes, *_cautions(table, forces)), source)

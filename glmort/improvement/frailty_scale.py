@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._arguments import optional_ages
-from glmort._text import Text, columns, label, number, paragraphs, wrapped
+from glmort._text import label, number, wrapped
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
 from glmort.experience.origin import source_of
@@ -18,13 +18,21 @@ from glmort.frailty.model import CAVEAT, check_cohort
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.observation import ObservedImprovement
 from glmort.improvement.scales import HazardScale, Scale
+from glmort.results import Fit
+from glmort.results.blocks import (
+    Block,
+    Code,
+    Paragraph,
+    Plot,
+    Table,
+)
 from glmort.tables import ImprovementScale
 from glmort.tables.scale import numbered
 
 _LAST_AGE = 120
 
 
-class FrailtyScale(Scale):
+class FrailtyScale(Scale, Fit):
     """The hazard at age x falls each year by the share ``kappa * mean frailty at x + 1/2``.
 
     Parameters
@@ -47,11 +55,11 @@ class FrailtyScale(Scale):
     [0.0196, 0.0064]
     """
 
-    on = "hazard"
+    on, title = "hazard", "Frailty scale"
     cohort: FrailtyModel
     kappa: float
     std_error = loss = math.nan
-    _fitted: pd.DataFrame | None = None
+    fitted: pd.DataFrame | None = None
 
     def __init__(self, cohort: FrailtyModel, kappa: float) -> None:
         check_cohort(cohort)
@@ -72,7 +80,7 @@ class FrailtyScale(Scale):
         ages = pd.RangeIndex(math.ceil(first), int(min(last, _LAST_AGE)) + 1, name="age")
         return pd.Series(self.improvement(ages), ages, name=ON_HAZARD)
 
-    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+    def factor(self, age: Array, year: Array, base_year: int) -> Array:
         rates = self.improvement(age)
         if (bad := np.abs(rates) >= 1).any():
             raise ModelError(
@@ -81,37 +89,54 @@ class FrailtyScale(Scale):
             )
         return (1 - rates) ** (year - base_year)
 
-    def _notes(self) -> list[str]:
+    def assumptions(self) -> list[str]:
         notes = []
         if not self.cohort.frailty.variance:
             notes.append("The cohort has no frailty, so the improvement is the same at every age.")
-        if self._fitted is not None:
-            ages = self._fitted["age"][self._fitted["weight"] > 0]
+        if self.fitted is not None:
+            ages = self.fitted["age"][self.fitted["weight"] > 0]
             notes.append(f"kappa was fitted at ages {ages.min():g} to {ages.max():g}.")
         return notes
 
     def to_frame(self) -> pd.DataFrame:
         """Return age and improvement; if fitted, exact_age, observed and weight (0 if unused)."""
-        if self._fitted is None:
+        if self.fitted is None:
             return self.rates.rename("improvement").reset_index()
-        return self._fitted.sort_values("age", ignore_index=True)
+        return self.fitted.sort_values("age", ignore_index=True)
 
-    def summary(self) -> Text:
-        """Return kappa, the cohort, and the improvement at every tenth age, as text."""
+    @property
+    def params(self) -> pd.Series:
+        """Its one parameter, kappa."""
+        return pd.Series({"kappa": self.kappa}, name="estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The `std_error`."""
+        return pd.Series({"kappa": self.std_error}, name="std_error")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Where it was fitted."""
+        return tuple(self.assumptions())
+
+    def figures(self) -> list[Plot]:
+        """Return the improvement by age."""
+        return [Plot("improvement", "Improvement by age", (self,))]
+
+    def _record(self) -> dict[str, Any]:
+        return self._estimates_record() | {"loss": self.loss, "by_age": self.to_frame()}
+
+    def blocks(self) -> list[Block]:
+        """Return kappa, the cohort, and the improvement at every tenth age."""
         lead = f"Yearly fall in the hazard = {number(self.kappa)} * mean frailty at age x + 1/2."
-        if self._fitted is not None:
+        if self.fitted is not None:
             lead += (
                 f" Standard error {number(self.std_error, 3)}, sum of squares {number(self.loss)}."
             )
         shown = self.rates.loc[50:110:10]
         table = [["age", *map(str, shown.index)], ["percent", *(f"{100 * r:.2f}" for r in shown)]]
-        return paragraphs(
-            [
-                ["Frailty scale", *wrapped([lead, *self.cohort.description(), *self._notes()])],
-                columns(table, "<" + ">" * len(shown)),
-                [CAVEAT],
-            ]
-        )
+        words = Code("\n".join(wrapped([lead, *self.cohort.description()])))
+        return [words, Table(table, "<" + ">" * len(shown)), Paragraph(CAVEAT)]
 
     def __repr__(self) -> str:
         return f"<FrailtyScale: kappa = {number(self.kappa)}, {self.cohort.frailty.name} frailty>"
@@ -211,7 +236,7 @@ def fit_frailty_scale(
     scale.loss = float(w @ (y - scale.kappa * x) ** 2)
     if len(y) > 1:
         scale.std_error = math.sqrt(scale.loss / (len(y) - 1) / ((w * x) @ x))
-    scale._fitted = frame[["age"]].assign(
+    scale.fitted = frame[["age"]].assign(
         improvement=scale.kappa * mean, exact_age=frame["exact_age"], observed=seen, weight=weight
     )
     scale.source = source_of(cohort, observed)

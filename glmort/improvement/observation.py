@@ -1,7 +1,6 @@
 """The improvement that an experience shows."""
 
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,24 +8,32 @@ import pandas as pd
 from scipy import special
 
 from glmort._ages import AGE_BASES, age_label
-from glmort._arguments import check_alpha, optional_ages
-from glmort._text import Text, columns, label, listed, number, paragraphs, wrapped
-from glmort._types import Array
-from glmort.errors import DataError, ModelError
+from glmort._arguments import check_alpha, optional_ages, pair
+from glmort._text import label, listed, number
+from glmort.errors import DataError
 from glmort.experience import Experience
 from glmort.experience.cells import CellRule, make_cells
 from glmort.experience.experience import as_experience
 from glmort.experience.origin import Origin
 from glmort.experience.pooling import band_of
+from glmort.glm import GompertzLink
+from glmort.glm.engine import fit_tables
+from glmort.glm.likelihoods import Poisson
+from glmort.glm.predictor import Linear
+from glmort.glm.problem import Problem, crude_rates
 from glmort.improvement.conversion import ON_HAZARD
 from glmort.improvement.scales import HazardScale
-
-#: The bounds of the yearly change in the log of the hazard.
-_STEEPEST = 30.0
+from glmort.results import Result
+from glmort.results.blocks import (
+    Block,
+    Paragraph,
+    Plot,
+    Table,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ObservedImprovement:
+class ObservedImprovement(Result):
     """The mean yearly fall in the hazard at each age. `observed` makes one.
 
     Attributes
@@ -44,16 +51,17 @@ class ObservedImprovement:
     """
 
     years: tuple[float, float]
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = field()
     _frame: pd.DataFrame
     _source: str
     _alpha: float
     _files: tuple[str, ...]
+    _checksums: tuple[str, ...] = ()
 
     @property
     def source(self) -> Origin:
         """Where the data came from."""
-        return Origin(self._source, self._files)
+        return Origin(self._source, self._files, checksums=self._checksums)
 
     @property
     def rates(self) -> pd.Series:
@@ -81,17 +89,28 @@ class ObservedImprovement:
         scale.source = self.source
         return scale
 
-    def summary(self) -> Text:
-        """Return the improvements, in percent, and the notes as text."""
+    @property
+    def title(self) -> str:
+        """What it holds."""
+        return "Yearly fall in the hazard, {:g} to {:g}".format(*self.years)
+
+    def figures(self) -> list[Plot]:
+        """Return the improvement by age."""
+        return [Plot("improvement", "Improvement by age", (self,))]
+
+    def _record(self) -> dict[str, Any]:
+        return {"years": self.years, "by_age": self._frame}
+
+    def blocks(self) -> list[Block]:
+        """Return the improvements, in percent."""
         level = f"{100 * (1 - self._alpha):g}%"
         rows = [
             [age_label(row.age, row.width)]
             + [number(round(100 * each, 2)) for each in (row.improvement, row.low, row.high)]
             for row in self._frame.itertuples()
         ]
-        title = "Yearly fall in the hazard, {:g} to {:g}".format(*self.years)
-        table = columns([["age", "percent", f"{level} low", f"{level} high"], *rows], ">>>>")
-        return paragraphs([[title, self._source], table, wrapped(self.notes, "- ")])
+        header = ["age", "percent", f"{level} low", f"{level} high"]
+        return [Paragraph(self._source), Table([header, *rows], ">>>>")]
 
     def __repr__(self) -> str:
         ages, (first, last) = self._frame["age"], self.years
@@ -120,34 +139,17 @@ def _time_column(experience: Experience, by: str | None) -> str:
     return by
 
 
-def _slopes(deaths: Array, exposure: Array, time: Array) -> tuple[Array, Array]:
-    """Return each row's log-linear Poisson trend, and its expected deaths.
-
-    With the level profiled out, the mean time of the expected deaths rises with the slope, and
-    the estimate makes it that of the actual deaths. So bisection cannot fail, for all ages at once.
-    """
-    target = deaths @ time / deaths.sum(axis=1)
-    slope, step = np.zeros(len(deaths)), _STEEPEST
-    for _ in range(60):
-        shares = special.softmax(np.log(exposure) + slope[:, None] * time, axis=1)
-        step /= 2
-        slope += np.where(shares @ time < target, step, -step)
-    # If every death falls in the first or the last year, the trend is infinite.
-    seen = np.where(exposure > 0, time, np.nan)
-    later = (deaths > 0) & (time > np.nanmin(seen, axis=1, keepdims=True))
-    earlier = (deaths > 0) & (time < np.nanmax(seen, axis=1, keepdims=True))
-    slope[~(later.any(axis=1) & earlier.any(axis=1))] = np.nan
-    return slope, shares * deaths.sum(axis=1, keepdims=True)
-
-
 @np.errstate(all="ignore")
 def _trends(cells: pd.DataFrame, rates_only: bool, alpha: float) -> pd.DataFrame:
     wide = (
         cells.groupby(["age", "width", "time"])[["deaths", "exposure"]].sum().unstack(fill_value=0)
     )
-    deaths, exposure = wide["deaths"].to_numpy(), wide["exposure"].to_numpy()
+    deaths, exposure = wide["deaths"].to_numpy(float), wide["exposure"].to_numpy(float)
     time = wide["deaths"].columns.to_numpy() - cells["time"].mean()
-    slope, expected = _slopes(deaths, exposure, time)
+    line = Linear.of(np.column_stack([np.ones(len(time)), time])[None])
+    problem = Problem(crude_rates(deaths, exposure), exposure, line, GompertzLink(), Poisson())
+    level, slope = fit_tables(problem, None).values.T
+    expected = exposure * np.exp(level[:, None] + slope[:, None] * time)
     centred = time - (expected @ time / expected.sum(axis=1))[:, None]
     spare = (exposure > 0).sum(axis=1) - 2
     scatter = np.nansum((deaths - expected) ** 2 / expected, axis=1) / np.where(
@@ -209,9 +211,7 @@ def observed(
     experience = as_experience(experience)
     by, rates_only = _time_column(experience, by), experience.rates_only
     if years is not None:
-        pair = np.shape(years) == (2,) and all(isinstance(year, Real) for year in years)
-        if not (pair and years[0] <= years[1]):
-            raise ModelError(f"years is {years!r}. Give the first and last, as in (1990, 2019).")
+        years = pair("years", years, "the first and last, as in (1990, 2019)")
         held = experience.rows[by].dropna().unique().tolist()
         chosen = [value for value in held if years[0] <= _middle(value) <= years[1]]
         if not chosen:
@@ -246,4 +246,6 @@ def observed(
             " different years."
         )
     span, origin = (float(cells["time"].min()), float(cells["time"].max())), experience.source
-    return ObservedImprovement(span, tuple(notes), frame, str(origin), alpha, origin.files)
+    return ObservedImprovement(
+        span, tuple(notes), frame, str(origin), alpha, origin.files, origin.checksums
+    )

@@ -8,11 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from glmort._text import Text, columns, label, listed, paragraphs, wrapped
+from glmort._text import label, listed
 from glmort._types import Array
 from glmort.errors import DataError, ModelError
-from glmort.experience.origin import source_of
+from glmort.experience.origin import Origin, source_of
 from glmort.improvement.scales import as_scale
+from glmort.results import Result
+from glmort.results.blocks import (
+    Block,
+    Paragraph,
+    Plot,
+    Table,
+)
 from glmort.tables import LifeTable
 
 _YEARS = (1000, 3000)
@@ -25,7 +32,7 @@ def _whole(value: Any, name: str, limits: tuple[int, int] = _YEARS) -> int:
     return int(float(value))
 
 
-class Projection:
+class Projection(Result):
     """A base table and its improvement, from which other years' tables follow. See `project`.
 
     Attributes
@@ -42,6 +49,8 @@ class Projection:
     >>> projection.generational(age=65, year=2025)
     <LifeTable: GAR-94 male, from Wang and Brown (1998), born 1960; ages 65 to 99, not closed>
     """
+
+    title = "Projection"
 
     def __init__(
         self, base: LifeTable, scale: Any, base_year: int | None, extend_ages: bool
@@ -61,7 +70,7 @@ class Projection:
         if base_year is None:
             raise ModelError("Give base_year (--base-year): the year whose rates the table holds.")
         self.base_year, self._extend = _whole(base_year, "base_year"), extend_ages
-        self.notes = (*self._scale._notes(), *self._age_notes())
+        self.notes = (*self._scale.assumptions(), *self._age_notes())
 
     def _age_notes(self) -> list[str]:
         (low, high), q = self._scale.span, self.base.q
@@ -81,7 +90,7 @@ class Projection:
                 f" {listed(np.unique(age[outside]).tolist(), 5)}. Give extend_ages=True"
                 " (--extend-ages) to use the rate at its nearest age, or use fewer ages."
             )
-        return self._scale._factor(age.clip(low, high), year, self.base_year)
+        return self._scale.factor(age.clip(low, high), year, self.base_year)
 
     def _moved(self, q: Array, age: ArrayLike, year: ArrayLike) -> Array:
         """Return base rates at these ages as they are in these years. A q of 1 stays 1."""
@@ -117,14 +126,14 @@ class Projection:
     def _table(self, first_age: int, year: int, step: int, title: str) -> LifeTable:
         """Return the table from `first_age` whose age x falls in ``year + step * x``."""
         base, start = self.base, max(int(first_age - self.base.edges[0]), 0)
-        age, open_rate = base.edges[start:-1], base._open_rate
+        age, open_rate = base.edges[start:-1], base.rows.open_rate
         if open_rate is not None:
             # The open group improves as a single age with the same rate would. Data give it no
             # rate of improvement, so it may take that of the age before.
             oldest = age[-1] - (self._scale.span[1] == age[-1] - 1)
             chance = self._moved(-np.expm1(-np.array([open_rate])), oldest, year + step * age[-1])
             open_rate = float(-np.log1p(-chance[0]))
-        q = self._moved(base._q[start:], age, year + step * age)
+        q = self._moved(base.rows.q[start:], age, year + step * age)
         name = f"{base.name}, {title}" if base.name else title.capitalize()
         table = LifeTable(base.edges[start:], q, open_rate, name, base.fractional)
         if (select := base.select) is not None:
@@ -132,8 +141,8 @@ class Projection:
             attained = select.index.to_numpy()[:, None] + np.arange(select.shape[1])
             select[:] = self._moved(select.to_numpy(), attained, year + step * attained)
             table = table.with_select(select) if len(select) else table
-        table.notes = (*base.notes, self._description(), *self.notes)
-        table.source = source_of(base, self._scale)
+        table.notes = (*base.notes, self.description, *self.notes)
+        table.source = self.source
         return table
 
     @property
@@ -142,15 +151,24 @@ class Projection:
         ages, select = self.base.q.index, self.base.select
         return int(ages[0] if select is None else min(ages[0], select.index[0])), int(ages[-1])
 
-    def _within(self, youngest: float, oldest: float = np.inf) -> "Projection":
+    @property
+    def source(self) -> Origin:
+        """Where the table and the scale came from."""
+        return source_of(self.base, self._scale)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The scale's name, the base year, and whether the scale's ages are extended."""
+        return {
+            "scale": label(self._scale.name),
+            "base_year": self.base_year,
+            "extend_ages": self._extend,
+        }
+
+    def between(self, youngest: float, oldest: float = np.inf) -> "Projection":
         """Return the projection of these ultimate ages alone: the scale need cover no others."""
-        base, part = self.base, copy.copy(self)
-        rows = np.flatnonzero((base.edges[:-1] >= youngest) & (base.edges[:-1] <= oldest))
-        if not rows.size:
-            raise ModelError(f"The table has no such age. It has {base._description()}.")
-        edges = base.edges[rows[0] : rows[-1] + 2]
-        open_rate = base._open_rate if np.isinf(edges[-1]) else None
-        part.base = LifeTable(edges, base._q[rows], open_rate, base.name, base.fractional)
+        part = copy.copy(self)
+        part.base = self.base.between(youngest, oldest)
         return part
 
     def period(self, year: int) -> LifeTable:
@@ -212,24 +230,40 @@ class Projection:
         now, before = self.to_frame(chosen), self.to_frame(chosen - 1).to_numpy()
         return (1 - now / np.where(before > 0, before, np.nan)).fillna(0.0)
 
-    def _description(self) -> str:
+    @property
+    def description(self) -> str:
+        """How it projects, in a sentence."""
         name = label(self._scale.name) or "the given scale"
         on = "q" if self._scale.on == "q" else "the hazard"
         return f"Projected from {self.base_year} by {name}, on {on}."
 
-    def summary(self, years: Any = None) -> Text:
-        """Return the basis, and q at every tenth age in some years, as text."""
+    def figures(self) -> list[Plot]:
+        """Return the projected rates, and their improvement."""
+        covered = self if self._extend else self.between(*self._scale.span)
+        return [
+            Plot("projected_rates", "Projected rates", (covered,)),
+            Plot("improvement_surface", "Improvement by age and year", (covered,)),
+        ]
+
+    def _record(self, years: Any = None) -> dict[str, Any]:
+        covered = self if self._extend else self.between(*self._scale.span)
+        table, kappa = covered.to_frame(years).reset_index(), getattr(self._scale, "kappa", None)
+        return self.options | {"kappa": kappa, "table": table}
+
+    def blocks(self, years: Any = None) -> list[Block]:
+        """Return the basis, and q at every tenth age in some years."""
         ages, chosen = self.base.q.index, self._years(years)
         low, high = (-np.inf, np.inf) if self._extend else self._scale.span
         ages = ages[(ages >= low) & (ages <= high)]
         ages = ages[ages % 10 == 0] if len(ages) > 12 else ages
         rows = [[str(age), *(f"{q:.6f}" for q in self.q(age, chosen))] for age in ages]
-        lead = [f"Base: {repr(self.base).removeprefix('<LifeTable: ')[:-1]}.", self._description()]
-        table = columns([["age", *map(str, chosen)], *rows], ">" * (len(chosen) + 1))
-        return paragraphs([wrapped(lead), ["q by age and year", *table], wrapped(self.notes, "- ")])
+        table = Table(
+            [["age", *map(str, chosen)], *rows], ">" * (len(chosen) + 1), "q by age and year"
+        )
+        return [Paragraph(f"Base: {self.base.title}."), Paragraph(self.description), table]
 
     def __repr__(self) -> str:
-        return f"<Projection: {self.base!r}. {self._description()}>"
+        return f"<Projection: {self.base!r}. {self.description}>"
 
 
 def project(

@@ -41,10 +41,12 @@ class Scale:
     source = Origin("")
     __setstate__ = restore
 
-    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+    def factor(self, age: Array, year: Array, base_year: int) -> Array:
+        """Return mortality in each year over that in the base year."""
         raise NotImplementedError
 
-    def _notes(self) -> list[str]:
+    def assumptions(self) -> list[str]:
+        """Return what a projection by it should note."""
         return []
 
 
@@ -57,11 +59,11 @@ class Flat(Scale):
         _refuse_factors(rate)
         self.rate, self.name = rate, f"{100 * rate:g}% a year"
 
-    def _notes(self) -> list[str]:
+    def assumptions(self) -> list[str]:
         steep = f"{self.name} is far beyond any lasting improvement. Give 0.01 for 1% a year."
         return [steep] if abs(self.rate) > _STEEP else []
 
-    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+    def factor(self, age: Array, year: Array, base_year: int) -> Array:
         return (1 - self.rate) ** (year - base_year)
 
 
@@ -78,7 +80,7 @@ class Tabulated(Scale):
                 f"The scale's columns are {listed(years, 6)}. Give one for every calendar year."
             )
 
-    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+    def factor(self, age: Array, year: Array, base_year: int) -> Array:
         rows = self._rates.index.get_indexer(age)
         if (rows < 0).any():
             raise DataError(
@@ -101,7 +103,7 @@ class Tabulated(Scale):
 
         return np.exp(since_start(year) - since_start(np.array(base_year)))
 
-    def _notes(self) -> list[str]:
+    def assumptions(self) -> list[str]:
         notes, rates = [], self._rates.to_numpy()
         if rates.ndim == 2:
             notes.append(f"The scale's rates for {self._rates.columns[-1]} hold in later years.")
@@ -174,7 +176,7 @@ class CMI1980(Scale):
         limit = np.clip((np.asarray(age, dtype=float) - 10) / 100, 0.5, 1)
         return limit + (1 - limit) * 0.4 ** (since / 20)
 
-    def _factor(self, age: Array, year: Array, base_year: int) -> Array:
+    def factor(self, age: Array, year: Array, base_year: int) -> Array:
         return self.reduction_factor(age, year) / self.reduction_factor(age, base_year)
 
     def __repr__(self) -> str:

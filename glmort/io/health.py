@@ -11,10 +11,11 @@ from glmort._ages import is_age
 from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
+from glmort.experience.origin import source_in
 from glmort.reading.cells.files import FilePath
 from glmort.reading.cells.numbers import MISSING, is_figure, is_share, parse_numbers
 from glmort.reading.cells.sheet import Row, Sheet
-from glmort.reading.cells.source import SheetChoice, open_source
+from glmort.reading.cells.source import SheetChoice, open_source, paths_of
 from glmort.reading.layout.choices import position_of
 from glmort.reading.layout.labels import is_margin, is_total, tidy_labels, typed
 from glmort.reading.layout.ledger import Ledger
@@ -229,4 +230,6 @@ def read_health(
             notes.append(f"Multiplied the {name} by {scale:g}, as {why}.")
     notes = list(dict.fromkeys([*found.notes, *notes]))
     frame.attrs = {"file": found.name, "place": f"{found.name}, {found.row_noun}", "notes": notes}
+    origin = source_in(found.name, paths_of(file))
+    frame.attrs["sha256"] = dict(zip(origin.files, origin.checksums, strict=True))
     return frame.rename_axis(found.row_noun)

@@ -43,7 +43,8 @@ def _hazards(objects: Iterable[Any]) -> list[float]:
 
     found: list[float] = []
     for each in objects:
-        each = next(iter(each.values()), None) if isinstance(each, Graduations) else each
+        if isinstance(each, Graduations) and each:
+            each = next(iter(each.values()))
         if isinstance(each, Graduation):
             found += np.quantile(each.fitted["hazard"], [0, 0.25, 0.5, 0.75, 1]).tolist()
         for age in _PROBED_AGES if isinstance(each, Law) else ():

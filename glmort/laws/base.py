@@ -70,8 +70,7 @@ def exponential_risk(level: float, p: float, t: Array, age: Array) -> Array:
     return level * np.exp(p * age) * growth(p, t) if level else np.zeros_like(t)
 
 
-@cache
-def _ordered_formula(kind: Any) -> Callable[..., Array]:
+def _in_order(kind: Any) -> Callable[..., Array]:
     """Return a law's formula as a function of the age and its parameters in their listed order."""
     if not hasattr(kind, "formula"):
         raise ModelError(f"{kind.__name__} must define formula(x, ...) as a staticmethod.")
@@ -79,6 +78,9 @@ def _ordered_formula(kind: Any) -> Callable[..., Array]:
     if not takes_by_name(kind.formula, names, f"{kind.__name__}.formula"):
         return kind.formula
     return lambda x, *params: kind.formula(x, **dict(zip(names, params, strict=True)))
+
+
+_ordered_formula: Callable[[Any], Callable[..., Array]] = cache(_in_order)
 
 
 @dataclass_transform(frozen_default=True)
@@ -125,9 +127,8 @@ class Law:
                 f"{cls.__name__} has a parameter {taken[0]}, which is a method of every law. Give"
                 f" it another name, such as {taken[0]}0."
             )
-        names = [
-            field.name for field in dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
-        ]  # type: ignore[arg-type]
+        kind: Any = dataclasses.dataclass(frozen=True)(cls)
+        names = [field.name for field in dataclasses.fields(kind)]
         if names and (
             unknown := [name for name in vars(cls).get("bounds", ()) if name not in names]
         ):

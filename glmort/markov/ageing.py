@@ -15,6 +15,7 @@ from glmort.errors import ModelError
 from glmort.markov.checks import paired_rates, shares_of
 from glmort.markov.flows import Steady
 from glmort.markov.phase_type import StateModel
+from glmort.results.base import Rebuilt
 
 FORMS = ("exponential", "power")
 MOST_STATES = 1000
@@ -107,7 +108,7 @@ class Layout:
 
 
 @dataclass(frozen=True, repr=False)
-class AgeingModel(StateModel):
+class AgeingModel(Rebuilt, StateModel):
     """Lives that are born in state 1, and pass through physiological ages until they die.
 
     After the developmental states, a life moves on at `rate`, and in state i dies at the rate
@@ -191,9 +192,6 @@ class AgeingModel(StateModel):
     def _arguments(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in self.__dataclass_fields__}
         return given | {"background": dict(self.background)}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(self._arguments().values())
 
     def __repr__(self) -> str:
         return f"AgeingModel({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"

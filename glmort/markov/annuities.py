@@ -20,7 +20,7 @@ PERCENTILES = (5, 25, 50, 75, 95)
 
 
 @dataclass(frozen=True)
-class Basis:
+class _Terms:
     """The terms on which every life in a table is valued."""
 
     age: float
@@ -117,7 +117,7 @@ def annuities_by_state(
         table = pd.DataFrame({"state": chosen})
     if table.empty:
         raise ModelError("Give at least one state or percentile.")
-    basis = Basis(age, interest, timing, deferred, to_age, frequency)
+    basis = _Terms(age, interest, timing, deferred, to_age, frequency)
     values = [basis.values(model.from_state(state, age)) for state in table["state"]]
     return table.assign(cumulative_share=reached[table["state"]].to_numpy()).join(
         pd.DataFrame(values)
@@ -171,7 +171,7 @@ def compare_with_frailty(
     }
     table = annuities_by_state(model, age, interest, percentiles=percentiles, **terms)
     table["frailty"] = frailty.frailty_at(age).ppf(table["percentile"].to_numpy() / 100)
-    basis = Basis(age, interest, **terms)
+    basis = _Terms(age, interest, **terms)
     values = pd.DataFrame([basis.values(frailty.individual(z)) for z in table["frailty"]])
     for name in values:
         table[f"markov_{name}"], table[f"frailty_{name}"] = table.pop(name), values[name]

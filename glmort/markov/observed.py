@@ -33,6 +33,8 @@ class Observed:
     source: str
     files: tuple[str, ...]
     notes: tuple[str, ...]
+    checksums: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @cached_property
     def rate(self) -> Array:
@@ -118,4 +120,6 @@ def observe(data: Experience | pd.DataFrame, ages: Any) -> Observed:
         str(experience.source),
         experience.source.files,
         tuple(notes),
+        experience.source.checksums,
+        experience.source.doubts,
     )

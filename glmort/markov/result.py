@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from glmort._text import Text, columns, counted, label, listed, number, paragraphs, wrapped
+from glmort._text import counted, label, listed, number
 from glmort._types import Array
 from glmort.diagnostics import GraduationTests, deviance_residuals, pearson_residuals
 from glmort.diagnostics.battery import run_pattern_tests, run_tests
@@ -20,6 +20,13 @@ from glmort.markov.objective import Objective
 from glmort.markov.phase_type import PhaseType
 from glmort.markov.precision import standard_errors
 from glmort.markov.search import Limits
+from glmort.results import Fit
+from glmort.results.blocks import (
+    Block,
+    Paragraph,
+    Plot,
+    Table,
+)
 
 _TITLES = {"least_squares": "survival-weighted least squares", "poisson": "Poisson likelihood"}
 #: A parameter is weakly identified if its standard error is above this share of its value.
@@ -33,7 +40,7 @@ _OLD = 90
 _PENSION_AGE, _YEARS_ADRIFT = 65, 0.02
 
 
-class AgeingFit:
+class AgeingFit(Fit):
     """An `AgeingModel` fitted by `fit_ageing`. It is a `Survival`.
 
     Attributes
@@ -53,8 +60,8 @@ class AgeingFit:
     def __init__(self, objective: Objective, limits: Limits, values: Array) -> None:
         self._objective, self._limits, self._values = objective, limits, values
         self._data, self.method = objective.observed, objective.method
-        # `glmort.write` will not overwrite these with a table made from the fit.
-        self.source = Origin(self._data.source, self._data.files)
+        data = self._data
+        self.source = Origin(data.source, data.files, checksums=data.checksums, doubts=data.doubts)
         self.model = objective.layout.model(values)
         self._rate = objective.rates(values)[0]
         if not (self._rate > 0).all():
@@ -86,6 +93,10 @@ class AgeingFit:
     def bse(self) -> pd.Series:
         """The standard errors. A parameter that is fixed or on a bound is held, and has NaN."""
         return pd.Series(self._errors, self._limits.names, name="std_error", copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return low and high from the standard errors, within each parameter's bounds."""
+        return super().conf_int(alpha).clip(self._limits.low, self._limits.high, axis=0)
 
     @cached_property
     def _errors(self) -> Array:
@@ -280,20 +291,42 @@ class AgeingFit:
             notes.insert(0, misfit)
         return tuple(notes)
 
-    def summary(self) -> Text:
-        """Return the model, the fit, the graduation tests and the notes, as text."""
+    @property
+    def title(self) -> str:
+        """The model and its estimator."""
+        return f"Markov ageing model, by {_TITLES[self.method]}: {self.status}"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The method, the ages and the shape of the chain."""
+        model, ages = self.model, self._data.age[[0, -1]].tolist()
+        return {"method": self.method, "form": model.form, "states": model.states, "ages": ages}
+
+    def figures(self) -> list[Plot]:
+        """Return the fit, its residuals, and physiological age."""
+        return [
+            Plot("ageing_rates", "Crude and fitted rates", (self,)),
+            Plot("ageing_residuals", "Residuals by age", (self,)),
+            Plot("physiological_ages", "The spread of physiological age", (self,)),
+        ]
+
+    def _record(self) -> dict[str, Any]:
+        names = ("status", "at_bounds", "weakly_identified", "r_squared", "sse", "deviance")
+        figures = {
+            name: getattr(self, name) for name in (*names, "df_resid", "scale", "llf", "aic")
+        }
+        tests = {"tests": self.tests().to_frame().to_dict("index")}
+        return self.options | self._estimates_record() | figures | tests
+
+    def blocks(self) -> list[Block]:
+        """Return the model, the fit and the graduation tests."""
         model, data = self.model, self._data
         senescence = "i ** beta" if model.form == "power" else "exp(beta * i)"
         heading = [
-            f"Markov ageing model, by {_TITLES[self.method]}: {self.status}",
-            (
-                f"Data: {label(data.source)}; ages {data.age[0]:g} to {data.age[-1]:g},"
-                f" {counted(len(data.age), 'cell')}"
-            ),
-            (
-                f"{counted(model.states, 'state')}, {len(model.development)} of them developmental."
-                f" After those, the death rate in state i is gamma + alpha * {senescence}."
-            ),
+            f"Data: {label(data.source)}; ages {data.age[0]:g} to {data.age[-1]:g},"
+            f" {counted(len(data.age), 'cell')}",
+            f"{counted(model.states, 'state')}, {len(model.development)} of them developmental."
+            f" After those, the death rate in state i is gamma + alpha * {senescence}.",
         ]
         rows = [["", "estimate", "std. error", "bounds", ""]]
         for name, estimate, error, low, high, flag in self.to_frame().itertuples():
@@ -305,10 +338,8 @@ class AgeingFit:
                 f"Deviance {number(self.deviance, 6)} on {self.df_resid} degrees of freedom;"
                 f" dispersion {number(self.scale, 3)}; AIC {number(self.aic, 6)}"
             )
-        tests = repr(self.tests()).splitlines()
-        return paragraphs(
-            [wrapped(heading), columns(rows, "<>><<"), figures, tests, wrapped(self.notes, "- ")]
-        )
+        table = Table(rows, "<>><<")
+        return [*map(Paragraph, heading), table, *map(Paragraph, figures), self.tests().block()]
 
     def __repr__(self) -> str:
         return f"<AgeingFit: {_TITLES[self.method]}, R-squared {self.r_squared:.5f}, {self.status}>"

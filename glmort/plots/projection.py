@@ -98,7 +98,7 @@ def improvement(
     bases = {on_hazard for _, on_hazard, _ in series}
     what = "mortality" if len(bases) > 1 else "the hazard" if True in bases else "q"
     ax = prepared(ax, _AGE, f"Fall in {what} (% a year)")
-    if isinstance(scales, FrailtyScale) and scales._fitted is not None:
+    if isinstance(scales, FrailtyScale) and scales.fitted is not None:
         frames[0] = _between(frames[0], _draw_fitted_to(ax, scales, ages))
     names = [
         name + ((", on the hazard" if on_hazard else ", on q") if len(bases) > 1 else "")
@@ -155,7 +155,7 @@ def improvement_surface(
     'Calendar year'
     """
     if isinstance(source, Projection):
-        source = source._within(*optional_ages(ages) or (0,))
+        source = source.between(*optional_ages(ages) or (0,))
         rates = source.improvements(years or (source.base_year + 1, source.base_year + 50))
     else:
         rates = getattr(source, "rates", source)
@@ -211,7 +211,7 @@ def projected_rates(
     """
     if not isinstance(projection, Projection):
         raise ModelError("This figure needs a projection. Make one with improvement.project.")
-    projection = projection._within(*optional_ages(ages) or (0,))
+    projection = projection.between(*optional_ages(ages) or (0,))
     if years is None:
         years = [] if np.size(cohorts) else projection.base_year + np.array([25, 50])
     tables = {f"Year {label(year)}": projection.period(year) for year in np.ravel(years).tolist()}

@@ -181,3 +181,19 @@ class Fit(Result):
     def _estimates_record(self) -> dict[str, Any]:
         limits = self.conf_int().to_dict("index")
         return {"params": self.params, "bse": self.bse, "conf_int": limits}
+
+
+class Rebuilt:
+    """Something that is saved as the arguments that make it, since its state holds functions."""
+
+    def _arguments(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"arguments": self._arguments()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if list(state) == ["arguments"]:
+            type(self).__init__(self, **state["arguments"])
+        else:
+            restore(self, state)

@@ -12,7 +12,7 @@ from glmort.errors import DataError, GlmortError
 from glmort.graduation import Graduation, Spec
 from glmort.graduation.catalogue import look_up
 from glmort.results.blocks import Plot, Table
-from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
+from glmort.results.tabulating import Layout, joined, tabulated
 from glmort.study.criteria import CLOSE, CRITERIA, HELD_OUT, RANKING, RATIO_TESTS, TEST_HEADINGS
 from glmort.study.findings import Alternatives
 from glmort.study.nesting import ratio_tests
@@ -68,7 +68,8 @@ class Comparison(Alternatives):
     --------
     >>> import glmort
     >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
-    >>> compare(women, ["gompertz", "perks"]).lr_tests[["simpler", "larger", "on_boundary"]]
+    >>> tests = glmort.study.compare(women, ["gompertz", "perks"]).lr_tests
+    >>> tests[["simpler", "larger", "on_boundary"]]
         simpler larger  on_boundary
     0  gompertz  perks            1
     """
@@ -310,7 +311,7 @@ class Comparison(Alternatives):
                 self.tests.loc[fitted["model"]].reset_index(),
                 {**model, **{name: (text, p_value) for name, text in TEST_HEADINGS.items()}},
                 "These are p-values: a test fails below 0.05, and a dash means that it does not"
- " apply.",
+                " apply.",
             ),
         ]
         return [table for table in found if len(table.rows) > 1]

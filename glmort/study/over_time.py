@@ -56,7 +56,7 @@ class Trends(periods.PeriodFits):
     --------
     >>> import glmort
     >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
-    >>> trends(women, "gompertz", ages=(60, 99)).to_frame()["time"].tolist()
+    >>> glmort.study.trends(women, "gompertz", ages=(60, 99)).to_frame()["time"].tolist()
     [2002.0, 2007.0, 2012.0, 2017.0]
     """
 

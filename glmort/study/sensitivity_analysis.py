@@ -50,7 +50,7 @@ class Sensitivity(Alternatives):
     --------
     >>> import glmort
     >>> women = glmort.datasets.load("annuitants").select(sex="female", duration="5+")
-    >>> list(sensitivity(women, ages=(60, 99), age_ranges=[(70, 99)], methods=[]))
+    >>> list(glmort.study.sensitivity(women, ages=(60, 99), age_ranges=[(70, 99)], methods=[]))
     ['ages 60-99', 'ages 70-99']
     """
 
@@ -125,7 +125,7 @@ class Sensitivity(Alternatives):
 
     def _add_range(self, setup: Setup, fit: Graduation | None) -> str:
         """Fit one range with and without its outliers, and return its name."""
-        asked = "" if fit else "{:g}-{:g}".format(*setup.spec.ages)
+        asked = "" if fit else "{:g}-{:g}".format(*setup.spec.ages or ())
         fit = fit or self._attempt(f"ages {asked}", setup)
         ages = ages_text(cells_of(fit)) if fit else asked
         if (name := f"ages {ages}") in self._rows:

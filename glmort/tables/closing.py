@@ -190,7 +190,7 @@ def close(
         x0 = None if x0 is None else whole("x0", x0, youngest, q.index[-1] - 1)
         curve = old_ages.denuit_goderniaux(q, fit_ages, last, x0, centred)
     elif name == "kannisto_likelihood":
-        data = table._experience if experience is None else experience
+        data = table.experience if experience is None else experience
         curve = old_ages.kannisto_by_likelihood(data, fit_ages or (80, 90), table.fractional)
     else:
         curve = old_ages.kannisto_by_regression(table, fit_ages or (80, 90))
@@ -205,7 +205,7 @@ def close(
         raise DataError(
             f"q is already 1 at age {youngest + rows}. Give a from_age no later than that."
         )
-    closed = table._with_rows(youngest + np.arange(rows + 2.0), np.append(values[:rows], 1))
+    closed = table.with_rows(youngest + np.arange(rows + 2.0), np.append(values[:rows], 1))
     closed.closing = Closing(
         curve.method, curve.params, curve.fit_ages, first, blend, jump, curve.r_squared, cut_short
     )

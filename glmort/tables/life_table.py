@@ -8,20 +8,27 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._ages import age_label
-from glmort._compatibility import restore
-from glmort._text import Text, columns, label, paragraphs, wrapped
+from glmort._text import label
 from glmort._types import Array
 from glmort.errors import ModelError
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
-from glmort.experience.origin import Origin, source_of
+from glmort.experience.origin import source_of
 from glmort.laws.base import Survival, term_and_age
+from glmort.results import Result
+from glmort.results.blocks import (
+    Block,
+    Paragraph,
+    Plot,
+    Table,
+)
 from glmort.tables import selection, sources
 from glmort.tables.rows import Rows, check_rows
 from glmort.tables.valuation import expectation
 from glmort.tables.within import Piecewise
 
 FRACTIONAL = ("constant_force", "uniform")
+_DRAWN = {"q": "The probability of death", "survival": "Survival"}
 _FORMATS = {"q": ".6f", "m": ".6f", "l": ",.1f", "d": ",.1f", "e": ".2f"}
 
 
@@ -30,7 +37,7 @@ def _by_age(values: Array, ages: Array, name: str) -> pd.Series:
     return pd.Series(values, index, name=name, copy=True)
 
 
-class LifeTable:
+class LifeTable(Result):
     """Probabilities of death over adjoining ages or bands, as a `Survival`.
 
     Make one with a ``from_`` method, or `glmort.read_table`. Those methods share three options.
@@ -49,6 +56,8 @@ class LifeTable:
     ----------
     closing : Closing or None
         How `close` closed it.
+    experience : Experience or None
+        The data, if it holds their crude rates.
     notes : tuple of str
         What was left out or converted, in making it.
 
@@ -60,10 +69,7 @@ class LifeTable:
     """
 
     closing: Any = None
-    notes: tuple[str, ...] = ()
-    source = Origin("")
-    __setstate__ = restore
-    _experience: Any = None
+    experience: Any = None
     _select: pd.DataFrame | None = None
 
     def __init__(
@@ -152,7 +158,7 @@ class LifeTable:
         experience = as_experience(experience)
         rates, notes = sources.crude_rates(experience, ages)
         table = cls.from_m(rates, fractional=fractional, name=name)
-        table._experience, table.notes = experience, notes
+        table.experience, table.notes = experience, notes
         table.source = source_of(experience)
         return table
 
@@ -173,10 +179,25 @@ class LifeTable:
         """
         return cls.from_q(sources.path_through(q, year, cohort), fractional=fractional, name=name)
 
-    def _with_rows(self, edges: Array, q: Array, open_rate: float | None = None) -> Self:
+    def with_rows(self, edges: Array, q: Array, open_rate: float | None = None) -> Self:
+        """Return it with other `rows`, and all else kept."""
         other = copy.copy(self)
         LifeTable.__init__(other, edges, q, open_rate, self.name, self.fractional)
         return other
+
+    def between(self, youngest: float, oldest: float = np.inf) -> Self:
+        """Return the ultimate rows that start within these ages, as they stand."""
+        rows = np.flatnonzero((self.edges[:-1] >= youngest) & (self.edges[:-1] <= oldest))
+        if not rows.size:
+            raise ModelError(
+                f"Those ages (--ages) leave no row of the table, which has {self.title}."
+            )
+        edges = self.edges[rows[0] : rows[-1] + 2]
+        part = self.with_rows(
+            edges, self._q[rows], self._open_rate if np.isinf(edges[-1]) else None
+        )
+        part._select = None
+        return part
 
     def with_fractional(self, fractional: str) -> Self:
         """Return the same q under another assumption about deaths within each age."""
@@ -198,16 +219,17 @@ class LifeTable:
         LifeTable
         """
         other = copy.copy(self)
-        other._select = selection.checked(select, self._rows)
+        other._select = selection.checked(select, self.rows)
         return other
 
     @property
-    def _rows(self) -> Rows:
+    def rows(self) -> Rows:
+        """Its ``edges`` and ``q`` as arrays, and the ``open_rate`` of any open last age."""
         return Rows(self.edges, self._q, self._open_rate)
 
     @property
     def _curve(self) -> Piecewise:
-        return Piecewise(*self._rows, self.fractional == "uniform")
+        return Piecewise(*self.rows, self.fractional == "uniform")
 
     @property
     def q(self) -> pd.Series:
@@ -239,7 +261,7 @@ class LifeTable:
         """Return the table of a life selected at `age`: its select rates, then the ultimate."""
         if self._select is None:
             raise ModelError("This table has no select rates. Use it as it is.")
-        table = self._with_rows(*selection.selected_at(self._select, self._rows, age))
+        table = self.with_rows(*selection.selected_at(self._select, self.rows, age))
         table.name, table._select = f"{self.name}, selected at {age}".removeprefix(", "), None
         return table
 
@@ -265,22 +287,29 @@ class LifeTable:
             frame["e"] = self._curve.expectations()
         return frame if (width == 1).all() else frame.assign(width=width)
 
-    def summary(self) -> Text:
-        """Return the table as text, with its notes and how it was closed."""
-        notes = [*self.notes, *([str(self.closing)] if self.closing else [])]
-        return paragraphs([[self._description()], self._lines(), wrapped(notes, "- ")])
-
-    def _labels(self) -> list[str]:
-        return list(map(age_label, self.edges[:-1], np.diff(self.edges)))
-
-    def _lines(self) -> list[str]:
+    def blocks(self) -> list[Block]:
+        """Return the table, and how it was closed."""
         frame, text = self.to_frame(), [["age", *self._labels()]]
         for name, style in _FORMATS.items():
             if name in frame:
                 text.append([name, *(format(value, style) for value in frame[name])])
-        return columns(list(zip(*text, strict=True)), ">" * len(text))
+        table = Table(list(zip(*text, strict=True)), ">" * len(text))
+        return [table, *[Paragraph(str(self.closing))] * bool(self.closing)]
 
-    def _description(self) -> str:
+    def figures(self) -> list[Plot]:
+        """Return q and survival by age."""
+        return [Plot("curves", f"{title} by age", (self, name)) for name, title in _DRAWN.items()]
+
+    def _record(self) -> dict[str, Any]:
+        closing = self.closing and vars(self.closing)
+        return {"closed": self.closed, "closing": closing, "table": self.to_frame()}
+
+    def _labels(self) -> list[str]:
+        return list(map(age_label, self.edges[:-1], np.diff(self.edges)))
+
+    @property
+    def title(self) -> str:
+        """Its name and ages, and whether it is closed."""
         ages = self._labels()
         name = f"{label(self.name)}; " if self.name else ""
         select = "" if self._select is None else f", select for {self._select.shape[1]} years"
@@ -298,4 +327,4 @@ class LifeTable:
         )
 
     def __repr__(self) -> str:
-        return f"<LifeTable: {self._description()}>"
+        return f"<LifeTable: {self.title}>"

@@ -74,8 +74,8 @@ def _from_m(rows: pd.DataFrame, name: str) -> LifeTable:
     if "a" not in rows or not closed["a"].between(0, closed["width"]).all():
         return table
     n, m, a = (closed[each].to_numpy() for each in ("width", "m", "a"))
-    q = np.append(np.minimum(n * m / (1 + (n - a) * m), 1), table._q[len(n) :])
-    table = table._with_rows(table.edges, q, table._open_rate)
+    q = np.append(np.minimum(n * m / (1 + (n - a) * m), 1), table.rows.q[len(n) :])
+    table = table.with_rows(table.edges, q, table.rows.open_rate)
     table.notes = ("Worked out q from m and ax, the years lived in the band by those who die.",)
     return table
 
@@ -88,7 +88,7 @@ def _from_l(rows: pd.DataFrame, name: str) -> LifeTable:
         alive[last["age"] + step] = last["l"] - last["d"]
     table = LifeTable.from_l(alive, name=name)
     if rate:
-        return table._with_rows(np.append(table.edges, np.inf), np.append(table._q, 1), rate)
+        return table.with_rows(np.append(table.edges, np.inf), np.append(table.rows.q, 1), rate)
     return table
 
 
@@ -142,7 +142,7 @@ def life_table(part: Part, measure: str, name: str, stated: Stated) -> LifeTable
     if measure == "p":
         rows = rows.assign(q=1 - rows["p"])
     table = {"m": _from_m, "l": _from_l}.get(measure, _from_q)(rows, name)
-    yearly = table._q / np.diff(table.edges)
+    yearly = table.rows.q / np.diff(table.edges)
     notes += _size_notes(table.edges[:-1], yearly, measure, source, stated)
     table.notes = (*notes, *table.notes)
     return table

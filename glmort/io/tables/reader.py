@@ -217,6 +217,7 @@ def _chosen(
         chosen = offer.make()
     except DataError as error:
         raise DataError(f"{source}: {error}".replace(f"{source}: {source}", source)) from error
-    chosen.source = source_in(chosen.name, paths_of(path))
     chosen.notes = tuple(dict.fromkeys([*contents.notes, *offer.notes, *chosen.notes]))
+    chosen.source = source_in(chosen.name, paths_of(path)).noting(chosen.notes)
+    chosen.notes = chosen.source.notes
     return chosen

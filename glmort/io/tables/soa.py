@@ -117,7 +117,7 @@ def _life_table(document: Document, part: Part, name: str) -> LifeTable:
         q, fractional="uniform" if UNIFORM in document.keywords else "constant_force", name=name
     )
     for rate in filter(None, rates):
-        return table._with_rows(np.append(table.edges[:-1], np.inf), table._q, float(rate[1]))
+        return table.with_rows(np.append(table.edges[:-1], np.inf), table.rows.q, float(rate[1]))
     return table
 
 
@@ -159,7 +159,7 @@ def _select_table(document: Document) -> LifeTable:
     table, years = _life_table(document, ultimate, document.name), select.shape[1]
     same_ages = table.q.index.equals(select.index)
     if same_ages and select_leap(table, select) and not select_leap(table, select, years):
-        table = table._with_rows(table.edges + years, table._q)
+        table = table.with_rows(table.edges + years, table.rows.q)
         table.notes = (
             f"The ultimate rates are listed by age at issue, so they were moved up {years} years.",
         )
@@ -285,7 +285,9 @@ def document_of(table: Table) -> Document:
         raise DataError(
             "XTbML cannot say how wide a band of ages is. Write the table as CSV or xlsx."
         )
-    keywords = [] if table._open_rate is None else [f"{OPEN_RATE}{float(table._open_rate)!r}"]
+    keywords = (
+        [] if table.rows.open_rate is None else [f"{OPEN_RATE}{float(table.rows.open_rate)!r}"]
+    )
     keywords += [UNIFORM] * (table.fractional == "uniform")
     if table.select is None:
         return Document(

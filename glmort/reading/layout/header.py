@@ -90,9 +90,10 @@ class Header:
             return True
         named = {i for i in earlier.figures if earlier.meanings[i].is_named}
         gives_units = len(self.meanings) == len(earlier.meanings) and set(self.figures) <= named
-        return not gives_units and self._sure_names() >= earlier._sure_names()
+        return not gives_units and self.sure_names() >= earlier.sure_names()
 
-    def _sure_names(self) -> int:
+    def sure_names(self) -> int:
+        """Count the headings whose meaning is beyond doubt."""
         return sum(meaning.role is not None and meaning.rank < LIKELY for meaning in self.meanings)
 
 

@@ -1,0 +1,169 @@
+"""The mortality to value on: a table from a file, from data or from a fit, and its closing."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+from glmort import tables
+from glmort._arguments import Pair
+from glmort._text import assignments, label, listed
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.laws import Survival
+from glmort.tables import LifeTable
+from glmort.tables.closing import METHODS, method_named
+
+
+class Shape(NamedTuple):
+    """The arguments of `glmort.tables.close`. Any that is set asks for a closing."""
+
+    fit_ages: Pair | None = None
+    from_age: int | None = None
+    to_age: int | None = None
+    blend: int = 0
+    x0: int | None = None
+    uncentred: bool = False
+
+
+def _one_line(equation: str) -> str:
+    return "; ".join(equation.splitlines()).rstrip(".")
+
+
+@dataclass
+class Mortality:
+    """A life table, how it was reached, and any curve, graduation and data behind it."""
+
+    table: LifeTable
+    notes: list[str]
+    curve: Any = None
+    fit: Any = None
+    #: The covariates at which the fit gives the curve.
+    at: dict[str, Any] = field(default_factory=dict)
+    experience: Experience | None = None
+
+    @classmethod
+    def of_table(
+        cls, table: LifeTable, file: str, selected_at: int | None, ages: Pair | None
+    ) -> Self:
+        """Take a table that was read from a file."""
+        notes = [f"Read {label(file)}: {table.title}.", *table.notes]
+        notes += [str(table.closing)] * bool(table.closing)
+        if selected_at is not None:
+            table = table.selected_at(selected_at)
+            notes.append(f"Followed a life selected at age {selected_at}.")
+        elif table.select is not None:
+            notes.append("Values use the ultimate rates; --selected-at uses the select ones.")
+        return cls(table.between(*ages) if ages else table, notes, experience=table.experience)
+
+    @classmethod
+    def of_experience(cls, experience: Experience, ages: Pair | None, fractional: str) -> Self:
+        """Take the crude rates."""
+        table = LifeTable.from_experience(experience, ages, fractional=fractional)
+        notes = [f"Took crude rates from {experience.source}.", *table.notes]
+        return cls(table, notes, experience=experience)
+
+    @classmethod
+    def of_fit(cls, fit: Any, at: dict[str, Any], experience: Experience) -> Self:
+        """Take a graduation over its fitted ages. A closing may be fitted to the `experience`."""
+        cells, curve = fit.cells, fit.at(at) if at else fit
+        ends = cells["age"] + cells["width"].replace(math.inf, 1)
+        span = math.ceil(cells["age"].min()), math.ceil(ends.max()) - 1
+        table = LifeTable.from_survival(curve, span, open_last=False, name=fit.title)
+        table.source = fit.source
+        notes = [f"Graduated {fit.source}, ages {span[0]} to {span[1]}: {_one_line(fit.equation)}."]
+        notes += [f"The rates are for {assignments(at)}."] * bool(at)
+        if failed := fit.tests().failed:
+            notes.append(f"It fails these graduation tests: {', '.join(failed)}.")
+        try:
+            own = experience.select(**{name: [value] for name, value in at.items()})
+        except DataError:  # The curve is for lives of whom there are no data.
+            own = None
+        return cls(table, [*notes, *fit.notes], curve, fit, at, own)
+
+    @classmethod
+    def of_curve(cls, curve: Any, file: str, ages: Pair | None) -> Self:
+        """Take any other curve, over the `ages` or else those that it was fitted to."""
+        if not isinstance(curve, Survival):
+            raise DataError(
+                f"{label(file)} holds a {type(curve).__name__}, which is no one curve. Give a"
+                " saved fit or table; for a projection, use glmort project."
+            )
+        fitted = getattr(getattr(curve, "graduation", curve), "fitted", None)
+        if ages is None and fitted is None:
+            raise ModelError(f"{label(file)} has no ages of its own. Give --ages.")
+        low, high = ages or fitted["age"].agg(["min", "max"])  # type: ignore[index]
+        table = LifeTable.from_survival(curve, (math.ceil(low), math.floor(high)), open_last=False)
+        return cls(table, [f"Read {label(file)}: {curve!r}.", *getattr(curve, "notes", ())], curve)
+
+    def extrapolation(self, youngest: float, oldest: float) -> list[str]:
+        """Say where a value rests on the curve outside the ages that it was fitted to."""
+        first, last = self.table.q.index[[0, -1]]
+        sides = [f"below age {first}"] * bool(youngest < first)
+        sides += [f"beyond age {last}"] * bool(oldest > last + 1)
+        return [f"The law is extrapolated {' and '.join(sides)}."] if sides else []
+
+    def _closing_law(self, name: str, ages: Pair) -> Any:
+        """Fit a law to the old ages: by likelihood to data, or by least squares to a table."""
+        from glmort.graduation import graduate  # statsmodels is slow to load.
+
+        if self.experience is not None and not self.experience.rates_only:
+            fit = graduate(self.experience, name, ages=ages)
+        else:
+            # Where q is 1, the rate only says how the table was ended.
+            rates = self.table.m[self.table.q < 1].rename("rate").reset_index()
+            fit = graduate(rates, name, ages=ages, method="relative_least_squares")
+        self.notes.append(f"The closing law is {_one_line(fit.equation)}.")
+        return fit
+
+    def _unnamed_method(self, shape: Shape, default: str | None) -> Any:
+        """Return how to close the table when no method is named, or None to leave it."""
+        if self.table.closed and not any(shape):
+            return None
+        if shape.x0 or shape.uncentred:
+            return "denuit_goderniaux"
+        if self.curve is not None and not shape.fit_ages:
+            return self.curve
+        return "kannisto" if any(shape) else default
+
+    def close(self, method: Any, shape: Shape, default: str | None = None) -> None:
+        """Close the table as asked; otherwise by its own curve, or by `default` if it needs it."""
+        method = method or self._unnamed_method(shape, default)
+        if method == "none" and any(shape):
+            raise ModelError(
+                "--close none leaves the table as it is. Leave out the closing's options."
+            )
+        if method in (None, "none"):
+            return
+        if isinstance(method, str) and not method_named(method):
+            if shape.fit_ages is None:
+                raise ModelError(
+                    f"--close is '{label(method)}'. Give one of {listed(METHODS)} or none; or a "
+                    "law, with --fit-ages."
+                )
+            method = self._closing_law(method, shape.fit_ages)
+            end = max(edge for edge in self.table.edges if edge < math.inf)
+            first = shape.from_age or int(min(shape.fit_ages[1] + 1, end))
+            shape = shape._replace(fit_ages=None, from_age=first)
+        arguments = shape._asdict()
+        arguments["centred"] = not arguments.pop("uncentred")
+        self.table = tables.close(self.table, method, **arguments, experience=self.experience)
+        self.notes.append(str(self.table.closing))
+
+    def frailty_scale(self, scale: Any, cohort_ages: Pair, ages: Pair | None) -> Any:
+        """Fit gamma frailty to this mortality, and then kappa to a scale."""
+        from glmort import frailty, improvement
+
+        by_year = getattr(getattr(scale, "rates", 0), "ndim", 1) > 1
+        if isinstance(scale, improvement.CMI1980) or by_year:
+            raise ModelError(
+                "--frailty needs a scale that is the same in every year. Give another."
+            )
+        if not isinstance(scale, improvement.ObservedImprovement):
+            scale = improvement.to_hazard(scale, self.table.q[self.table.q < 1])
+        data = self.table if self.experience is None else self.experience
+        cohort = frailty.fit(data, ages=cohort_ages)
+        self.notes.append(
+            f"Fitted gamma frailty at ages {cohort_ages[0]:g} to {cohort_ages[1]:g}: variance"
+            f" {cohort.frailty.variance:.4g}, status {cohort.status}."
+        )
+        return improvement.fit_frailty_scale(cohort, scale, ages)
