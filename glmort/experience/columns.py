@@ -90,11 +90,31 @@ def has_rates_only(columns: pd.DataFrame | dict[str, Any]) -> bool:
     )
 
 
+def _plain_numbers(frame: pd.DataFrame) -> dict[str, Any] | None:
+    """Take sound numbers at once. Making a Series of each costs a tenth of a small fit."""
+    if (
+        tuple(np.asarray(frame.columns)) != REQUIRED
+        or (values := frame.to_numpy()).dtype.kind not in "if"
+    ):
+        return None
+    age, deaths, exposure = np.array(values.T, dtype=float, order="C")
+    if not (age.size and ((age >= 0) & (age <= OLDEST) & (age == np.floor(age))).all()):
+        return None
+    return {
+        "age": age.astype(np.int64),
+        "deaths": deaths,
+        "exposure": exposure,
+        "width": np.ones(len(age)),
+    }
+
+
 def standardise(frame: pd.DataFrame, origin: Origin, fractions_allowed: bool) -> dict[str, Any]:
     """Return age, deaths, exposure, the covariates and width, as arrays or Series of its own.
 
     A frame that was read from files is nobody else's, and so is not copied.
     """
+    if frame.shape[1] == len(REQUIRED) and (plain := _plain_numbers(frame)):
+        return plain
     columns = _named(frame, origin)
     age, width = _ages(columns, origin, fractions_allowed)
     figures = ["deaths", "exposure", *["rate"] * has_rates_only(columns)]

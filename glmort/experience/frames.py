@@ -32,7 +32,7 @@ def conventions_of(
 
 
 def _names(frame: pd.DataFrame) -> set[str]:
-    return {str(name).strip().casefold() for name in frame.columns.tolist()}
+    return {str(name).strip().casefold() for name in np.asarray(frame.columns)}
 
 
 def with_age_as_column(frame: pd.DataFrame) -> pd.DataFrame:

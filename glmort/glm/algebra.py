@@ -1,6 +1,7 @@
 """Stacks of tables, and of small positive semi-definite matrices with some rows held."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from glmort._types import Array
 
@@ -35,12 +36,20 @@ def _correlation(matrix: Array, free: Array | bool) -> tuple[Array, Array]:
 def solve(matrix: Array, right: Array, free: Array | bool) -> Array:
     """Solve each system in its free rows; the others get 0."""
     scaled, scale = _correlation(matrix, free)
-    return scale * np.linalg.solve(scaled, right * scale)
+    right = right * scale
+    # LAPACK's own Cholesky beats numpy's stacked solver on few systems, and on large ones.
+    if right.size and (len(scaled) <= 2 or scaled.shape[1] >= 16):
+        solved = [lapack.dposv(*each) for each in zip(scaled, right, strict=True)]
+        if not any(each[2] for each in solved):
+            return scale * [each[1] for each in solved]
+    return scale * np.linalg.solve(scaled, right)
 
 
 def inverse_root(matrix: Array, free: Array | bool) -> Array:
     """Return a square root of each inverse, in the free rows and columns."""
     scaled, scale = _correlation(matrix, free)
+    if len(scaled) == 1 and scaled.size and not (factored := lapack.dpotrf(scaled[0]))[1]:
+        return scale * lapack.dtrtri(factored[0])[0]
     try:
         return scale * np.linalg.inv(np.linalg.cholesky(scaled)).mT
     except np.linalg.LinAlgError:  # Rounding has outweighed the ridge.

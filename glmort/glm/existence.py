@@ -1,6 +1,7 @@
 """Checks, before any fitting, that a table can have one finite estimate."""
 
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, optimize
@@ -23,12 +24,23 @@ class Outcome(IntEnum):
     UNDEFINED = 6
 
 
+@lru_cache(maxsize=16)
+def _remembered(numbers: bytes, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    return _orthogonal(np.frombuffer(numbers).reshape(shape))
+
+
 def orthogonalise(design: Array) -> tuple[Array, Array, Array]:
     """Return an orthogonal basis, the map back to coefficients, and any aliased column.
 
     The basis is (tables, columns, cells), with mean square 1. The aliased column is the
-    first that the earlier ones explain, or -1.
+    first that the earlier ones explain, or -1. None of them is to be changed.
     """
+    # A fit's intervals, profile and tests all come back to the same small design.
+    small = 0 < design.size <= 1000 and design.dtype == float
+    return _remembered(design.tobytes(), design.shape) if small else _orthogonal(design)
+
+
+def _orthogonal(design: Array) -> tuple[Array, Array, Array]:
     count, cells, size = design.shape
     if size == 0:
         return design.mT, np.empty((count, 0, 0)), np.full(count, -1)

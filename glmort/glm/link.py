@@ -89,6 +89,8 @@ class MortalityLink(Link):
     @cached_property
     def _keywords(self) -> list[str]:
         """The parameters' names, if `hazard` does not take them in order."""
+        if type(self).__module__.startswith("glmort.glm."):
+            return []
         names, where = [p.name for p in self.parameters], f"{type(self).__name__}.hazard"
         aliases = [p.reciprocal for p in self.parameters if p.reciprocal]
         return names if takes_by_name(self.hazard, names, where, aliases) else []

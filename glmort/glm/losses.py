@@ -21,8 +21,8 @@ class Squares:
         return self.observed(hazard), 1.0, self.slope(hazard)
 
     def deviance(self, rate: Array, hazard: Array) -> Array:
-        """Return the squared gap at each crude rate."""
-        return (self.observed(rate) - self.observed(hazard)) ** 2
+        """Return the squared gap at each crude rate; none where the hazard is below 0."""
+        return np.where(hazard < 0, np.nan, (self.observed(rate) - self.observed(hazard)) ** 2)
 
 
 ON_RATES = Squares(lambda rate: rate, lambda _: 1.0)

@@ -191,7 +191,7 @@ class Problem:
             products[:, own, own] += penalty
             products[:, own, -1] -= pull
             products[:, -1, own] -= pull
-        if not math.isfinite(deviance.sum() + products.sum()):
+        if not math.isfinite(np.vdot(deviance, deviance) + np.vdot(products, products)):
             _clear_overflow(deviance, products)
         return Evaluation(point, deviance, products)
 

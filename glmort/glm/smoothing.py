@@ -10,20 +10,27 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
+from scipy.linalg import lapack
 
 from glmort._types import Array
-from glmort.glm.algebra import inverse_root, of_tables
+from glmort.glm.algebra import inverse_root, of_tables, solve
 from glmort.glm.engine import Estimates, critical_value, measures
 from glmort.glm.existence import Outcome
 from glmort.glm.parameter import Parameter
 from glmort.glm.predictor import Linear, Predictor
 from glmort.glm.problem import Evaluation, Problem
 from glmort.glm.slices import Slice
-from glmort.glm.solver import minimise
+from glmort.glm.solver import Effort, minimise
 
 # Roughness is unit * sinh(position).
-_STENCIL, _LONGEST_MOVE, _MOST_MOVES = 0.02 * np.array([-1, 0, 1]), 2.0, 60
+# Four exact fits give the criterion between them, by a cubic.
+_STENCIL, _BETWEEN = np.linspace(-0.15, 0.15, 4), np.linspace(-0.15, 0.15, 301)
+_CUBIC = np.linalg.inv(np.vander(_STENCIL))
+_ACROSS = np.vander(_BETWEEN, 4) @ _CUBIC
+_LONGEST_MOVE, _MOST_MOVES = 2.0, 60
+# The four err alike, so they need less care than a fit that is reported.
+_ROUGH, _CLOSE = Effort(slight_gain=1e-6), Effort(slight_gain=1e-11)
 # In effect no roughness at all, with a penalty that is still finite.
 _LEAST_POSITION = 1e-9
 
@@ -47,6 +54,7 @@ def _waves(knots: int, order: int) -> tuple[Array, Array]:
 class _Curves(NamedTuple):
     problem: Problem
     state: Evaluation
+    log_determinant: Array
     criterion: Array
 
 
@@ -84,7 +92,9 @@ class Smoother:
         dispersion = np.maximum(deviance / self._spare, 1)
         return self._spare * np.log(dispersion) + deviance / dispersion + log_determinant
 
-    def curves(self, positions: Array, start: Array | None = None) -> _Curves:
+    def curves(
+        self, positions: Array, start: Array | None = None, effort: Effort = _CLOSE
+    ) -> _Curves:
         """Fit at each position, from given coefficients or else from the crude rates."""
         count, table = len(positions), self._table
         roughness = self._unit * np.sinh(np.maximum(positions, _LEAST_POSITION))
@@ -95,11 +105,12 @@ class Smoother:
         problem = replace(table, rate=rate, weight=weight, predictor=linear)
         point = linear.start(rows, *self._crude) if start is None else start.copy()
         state = problem.evaluate(rows, point)
-        minimise(problem, rows, state, problem.free)
-        determinant = np.linalg.slogdet(state.information)[1]
+        minimise(problem, rows, state, problem.free, effort)
+        roots = np.array([lapack.dpotrf(each)[0].diagonal() for each in state.information])
+        determinant = 2 * np.log(roots).sum(axis=1)
         determinant -= np.log(costs[:, self._order :]).sum(axis=1)
-        criterion = np.nan_to_num(self._criterion(state.deviance, determinant), nan=np.inf)
-        return _Curves(problem, state, criterion)
+        criterion = np.fmin(self._criterion(state.deviance, determinant), np.inf)
+        return _Curves(problem, state, determinant, criterion)
 
     @cached_property
     def _crude(self) -> tuple[Array, Array]:
@@ -112,31 +123,37 @@ class Smoother:
         """Return the best position were the crude log hazards normal, in which case it is cheap."""
         root = np.sqrt(self._crude[1][0])
         columns = np.vstack([self._basis * root, self._crude[0] * root]).T
-        line = np.linalg.qr(columns[:, : self._order]).Q
-        rest = columns[:, self._order :] - line @ (line.T @ columns[:, self._order :])
+        line, rest = columns[:, : self._order], columns[:, self._order :]
+        rest = rest - line @ solve((line.T @ line)[None], (line.T @ rest)[None], True)[0]
         bends, response = rest[:, :-1] / np.sqrt(self._cost[self._order :]), rest[:, -1]
         sizes, ways = np.linalg.eigh(bends @ bends.T)
-        fine = np.arange(0, self._grid[-1], 0.05)
+        fine = np.arange(0, self._grid[-1], 0.1)
         growth = 1 + np.outer(self._unit * np.sinh(fine), sizes.clip(0))
         deviance = (1 / growth) @ (response @ ways) ** 2
         return float(fine[self._criterion(deviance, np.log(growth).sum(axis=1)).argmin()])
 
-    def _descend(self, position: float) -> tuple[float, float, _Curves]:
-        """Return the nearest minimum, half the second derivative there, and three curves at it."""
-        low, high, start = -np.inf, np.inf, None
+    def _descend(self, centre: float) -> tuple[float, float, Array]:
+        """Return the nearest minimum, half the second derivative there, and its coefficients."""
+        low, high, start, step = -np.inf, np.inf, None, _BETWEEN[1] - _BETWEEN[0]
         for _ in range(_MOST_MOVES):
-            position = min(max(position, _STENCIL[-1]), self._grid[-1])
-            near = self.curves(position + _STENCIL, start)
-            (before, here, after), start, step = near.criterion, near.state.point, _STENCIL[-1]
+            centre = min(max(centre, _STENCIL[-1]), self._grid[-1])
+            near = self.curves(centre + _STENCIL, start, _ROUGH)
+            start, parts = near.state.point, (near.state.deviance, near.log_determinant)
+            criterion = self._criterion(*(_ACROSS @ part for part in parts))
+            lowest = int(criterion.argmin())
+            if centre == _STENCIL[-1] and criterion[0] < criterion[lowest] + 1e-8:
+                return 0.0, 0.0, start[:1]
+            at = min(max(lowest, 1), len(_BETWEEN) - 2)
+            before, here, after = criterion[at - 1 : at + 2]
             slope, bend = (after - before) / (2 * step), (after + before - 2 * here) / (2 * step**2)
             move = -slope / max(2 * bend, abs(slope) / _LONGEST_MOVE, 1e-300)
-            if position <= step and before <= here + 1e-8:
-                return 0.0, 0.0, near
-            low, high = (position, high) if slope < 0 else (low, position)
-            if not abs(move) > step or high - low < step or low == self._grid[-1]:
+            low, high = (centre, high) if slope < 0 else (low, centre)
+            if at == lowest or high - low < _STENCIL[-1] or low == self._grid[-1]:
                 break
-            position = position + move if low < position + move < high else (low + high) / 2
-        return position + min(max(move, -step), step), bend, near
+            target = centre + _BETWEEN[at] + move
+            centre = target if low < target < high else (low + high) / 2
+        offset = _BETWEEN[at] + min(max(move, -step), step)
+        return centre + offset, bend, np.vander([offset], 4) @ _CUBIC @ start
 
     @cached_property
     def best(self) -> tuple[float, float, _Curves]:
@@ -144,11 +161,11 @@ class Smoother:
         if self._fixed is not None:
             position = float(np.arcsinh(self._fixed / self._unit))
             return position, 0.0, self.curves(np.array([position]))
-        # With few deaths in some cells, the normal approximation may prefer the wrong dip.
-        thin = self._crude[1].min() < 5
+        # With few deaths in many cells, the normal approximation may prefer the wrong dip.
+        thin = np.mean(self._crude[1] < 5) > 0.1
         rough = self._grid[self._scan.criterion.argmin()] if thin else self._rough_best()
-        position, bend, near = self._descend(rough)
-        return position, bend, self.curves(np.array([position]), near.state.point[1:2])
+        position, bend, start = self._descend(rough)
+        return position, bend, self.curves(np.array([position]), start)
 
     @cached_property
     def _scan(self) -> _Curves:
@@ -174,14 +191,16 @@ class Smoother:
     @cached_property
     def estimates(self) -> tuple[Array, Array, float, float, float]:
         """The values, the root of their covariance, the deviance, dispersion and residual df."""
-        position, bend, (problem, state, _) = self.best
+        position, bend, (problem, state, *_) = self.best
         root = inverse_root(state.information, problem.free)
         deviance, scale, df_resid = (each[0] for each in measures(problem, state, root))
         scale = max(scale, 1)
         error = self._unit * np.cosh(position) / np.sqrt(bend * scale) if bend > 0 else 0.0
         roughness = self._unit * np.sinh(position) if self._fixed is None else self._fixed
         values = np.append(roughness, self._waves @ state.point[0])
-        return values, linalg.block_diag(error, self._waves @ root[0]), deviance, scale, df_resid
+        both = np.zeros((len(values), len(values)))
+        both[0, 0], both[1:, 1:] = error, self._waves @ root[0]
+        return values, both, deviance, scale, df_resid
 
     def spread(self, index: int, ends: Array, fractions: Array) -> Array:
         """Return roughnesses at `fractions` of the way between `ends`."""

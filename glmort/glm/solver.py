@@ -22,6 +22,8 @@ class Effort(NamedTuple):
     rounds: int = 300
     #: Once the next step is shorter than this.
     short_step: float = 0.0
+    #: Once its gain is less than this.
+    slight_gain: float = 0.0
     #: For each point, a deviance to be compared with: once the gap to it is known to 1%.
     rival: Array | None = None
     #: At over twice the rival's deviance: once the gain is under this share of the excess.
@@ -116,11 +118,13 @@ class NewtonSolver:
         if self.effort.rival is not None:
             enough += self.effort.slack(self.deviance, rows) + 1e-12 * self.size
         self.steps[rows], self.gains[rows], self.lengths[rows] = self.step, gain, length
-        return (gain > enough) & (length > self.effort.short_step)
+        return (gain > enough + self.effort.slight_gain) & (length > self.effort.short_step)
 
     def keep(self, going: Array) -> None:
         """Go on with the marked points only."""
-        if (kept := going.nonzero()[0]).size < going.size:
+        if not (kept := going.nonzero()[0]).size:
+            self.rows = kept
+        elif kept.size < going.size:
             for name in ("rows", "point", "deviance", "size", "step", "ahead", "gain"):
                 setattr(self, name, getattr(self, name).take(kept, axis=0))
 

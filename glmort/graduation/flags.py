@@ -38,7 +38,7 @@ def flags(model: Model, estimates: Estimates, row: int, matrix: Array) -> dict[s
         ]
         idle = ~estimates.root[row, : len(shown)].any(axis=1)
         weak = np.array([np.isinf(ends).any() for ends in shown], dtype=bool)
-        weak = (weak | idle) & (not model.smooths)
+        weak, bound = (weak | idle) & (not model.smooths), bound & (~idle | model.smooths)
     return {
         model.parameters[index].label: "bound" if bound[index] else "weak"
         for index in model.free_links

@@ -157,17 +157,17 @@ def notes(solution: Solution) -> tuple[str, ...]:
     """Return everything that was left out, converted or met."""
     model, estimates = solution.model, solution.estimates
     found = [*solution.origin.notes, *solution.design.notes, *model.warnings]
-    for index in np.flatnonzero(model.on_bound(estimates.values)[0]):
-        parameter, value = model.parameters[index], solution.theta[index]
+    flagged = flags(model, estimates, 0, solution.matrix)
+    for parameter, value in zip(model.parameters, solution.theta, strict=True):
+        if flagged.get(parameter.label) != "bound":
+            continue
         simpler = parameter.simpler if value == parameter.lower else None
         found.append(
             f"The fit is best at the bound {parameter.label} = {parameter.shown(value):g}"
             + (f", where the law is {simpler}" if simpler else "")
             + "; the interval is one-sided."
         )
-    if weak := [
-        name for name, flag in flags(model, estimates, 0, solution.matrix).items() if flag == "weak"
-    ]:
+    if weak := [name for name, flag in flagged.items() if flag == "weak"]:
         found.append(
             f"Weakly identified: {listed(weak)}. The curve may be sound, but read little into these"
             " values."

@@ -102,7 +102,9 @@ class TransitionFit(Fit):
                 " result of fit_states, or build a HealthModel from its parts."
             )
         parts = (states.population, states.factors, self.transitions, self.initial)
-        return HealthModel(*parts, method=method, last_age=last_age)
+        model = HealthModel(*parts, method=method, last_age=last_age)
+        model.source = self.source
+        return model
 
     def to_frame(self) -> pd.DataFrame:
         """Return the observed and fitted shares."""

@@ -123,7 +123,9 @@ class Result:
     def to_dict(self, *arguments: Any, **options: Any) -> Any:
         """Return what ``--json`` prints: plain values, with None for a number not finite."""
         record = self._record(*arguments, **options)
-        return plain({"warnings": self.warnings, "notes": self.notes, **record})
+        return plain(
+            {**record, "notes": record.get("notes", self.notes), "warnings": self.warnings}
+        )
 
     def plot(self) -> "Figure":
         """Draw its main figures side by side, and return the matplotlib figure."""
@@ -190,10 +192,11 @@ class Rebuilt:
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"arguments": self._arguments()}
+        source = {"source": vars(self)["source"]} if "source" in vars(self) else {}
+        return {"arguments": self._arguments(), **source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if list(state) == ["arguments"]:
-            type(self).__init__(self, **state["arguments"])
-        else:
-            restore(self, state)
+        state = dict(state)
+        if "arguments" in state:
+            type(self).__init__(self, **state.pop("arguments"))
+        restore(self, state)
