@@ -153,3 +153,34 @@ def test_ages_cut_a_table_as_it_stands():
 def test_options_that_disagree(line, message):
     result = run(line)
     assert (result.exit_code, message in result.stderr) == (2, True)
+
+
+def test_a_saved_result_takes_the_place_of_data():
+    def value(line):
+        found = run(f"annuity {line} --age 65 --interest 3% --json")
+        return json.loads(found.stdout)["values"][0]
+
+    model = "--dataset annuitants --law perks --formula '~ age + sex' --ages 60-99"
+    assert run(f"graduate {model} --save fit.json").exit_code == 0
+    direct = value(f"{model} --at sex=male")
+    assert value("fit.json --at sex=male") == direct
+    assert "--at sex=" in run("annuity fit.json --age 65 --interest 3%").stderr
+    assert run("table fit.json --at sex=male --save table.json").exit_code == 0
+    assert run("frailty fit.json --at sex=male --save frailty.json").exit_code == 0
+    for file in ("table.json", "frailty.json"):
+        assert value(file)["value"] == pytest.approx(direct["value"], rel=1e-5)
+    assert run("project table.json --scale 1% --base-year 2010 --save later.json").exit_code == 0
+    later = json.loads(run("project later.json --year 2020 --json").stdout)["table"][0]
+    assert later["q"] == pytest.approx(glmort.load("table.json").q[60] * 0.99**10)
+    for refused in ("table fit.json --where sex=male", "table table.json --save table.json"):
+        assert run(refused).exit_code == 2
+
+
+def test_one_group_is_picked_from_saved_fits():
+    assert run("graduate --dataset annuitants --by sex --save each.json").exit_code == 0
+    picked, alone = (
+        json.loads(run(f"table {line} --json").stdout)["table"][0]["q"]
+        for line in ("each.json --at sex=male", "--dataset annuitants --where sex=male --law perks")
+    )
+    assert picked == pytest.approx(alone)
+    assert "Pick one" in run("table each.json").stderr

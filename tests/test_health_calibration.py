@@ -10,7 +10,7 @@ from scipy import integrate
 import glmort
 from glmort import health, laws
 from glmort.datasets import health_example
-from glmort.markov import AffineFactor
+from glmort.markov import AffineFactor, occupancy
 
 X = AffineFactor(0.006, 0.085, 3e-4, 50)
 YS = {"well": AffineFactor(-0.002, 0.07, 0, 50), "ill": AffineFactor(0.03, 0.05, 3e-3, 50)}
@@ -205,3 +205,22 @@ def test_french_prevalence_is_met_within_a_point(shared):
     assert list(fit.initial.index) == FRENCH
     assert fit.max_error < 0.01
     assert "Left out age 5+, as it totals the other bands." in fit.notes
+
+
+@pytest.mark.parametrize("figure", ["count", "prevalence"])
+def test_the_transitions_standard_errors_are_their_spread(figure):
+    truth = health.Transitions([0.02, 0.015], 0.004, 0.07, 50)
+    ages = np.arange(50, 90.01, 0.25)
+    alive = occupancy(truth.mean_rates(ages), np.zeros((160, 3)), [0.7, 0.2, 0.1], np.diff(ages))
+    shares = ((alive[1:] + alive[:-1]) / 2).reshape(8, 20, 3).mean(axis=1)
+    cells = pd.DataFrame(
+        {"age": np.arange(50, 90, 5).repeat(3), "width": 5, "state": [1, 2, 3] * 8}
+    )
+    random, fits = np.random.default_rng(1), []
+    for _ in range(25):
+        counts = random.multinomial(100_000, shares / shares.sum(axis=1, keepdims=True)).ravel()
+        given = counts if figure == "count" else counts / 100_000
+        fits.append(health.fit_transitions(cells.assign(**{figure: given})))
+    spread = pd.DataFrame([fit.params for fit in fits]).std()
+    errors = pd.DataFrame([fit.bse for fit in fits]).mean()
+    assert errors.to_dict() == pytest.approx(spread.to_dict(), rel=0.35)

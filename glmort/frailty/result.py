@@ -1,7 +1,7 @@
 """A frailty model with the estimates behind it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -59,6 +59,12 @@ class FrailtyFit(FrailtyModel, Fit):
     poisson: "FrailtyFit | None" = None
     #: The values of the graduation's covariates at which it holds.
     at: dict[str, Any] = field(default_factory=dict)
+    # The constructor was released with these, and needs neither.
+    _limits: InitVar[Any] = None
+    _has_background: InitVar[bool] = False
+
+    def __post_init__(self, *unused: Any) -> None:
+        super().__post_init__()
 
     @property
     def source(self) -> Origin:

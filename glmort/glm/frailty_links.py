@@ -55,7 +55,7 @@ def _wide_bend_trials(rates: RateRange) -> Array:
 
 
 def _power_trials(rates: RateRange) -> Array:
-    return np.tile([1 / 19, 0.15, 0.3, 0.5, 0.7, 1, 2, 6, 25, 100], (len(rates.mean), 1))
+    return np.tile([1 / 19, 0.15, 0.3, 0.5, 0.7, 0.85, 1, 2, 6, 25, 100], (len(rates.mean), 1))
 
 
 class PowerVarianceLink(MortalityLink):

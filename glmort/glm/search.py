@@ -91,16 +91,26 @@ def _dips(deviance: Array, shape: list[int]) -> tuple[Array, Array]:
     return order, used
 
 
-def descend(problem: Problem, tables: Array, state: Evaluation) -> Array:
-    """Minimise in place over all free parameters, and return which reach a strict minimum."""
-    settled = minimise(problem, tables, state, problem.free).settled
-    free = movable(state, problem.bounds.take(tables, axis=1), problem.free)
-    if problem.named > 1:  # On its bound, one parameter may leave another with no effect.
-        idle = state.information.diagonal(0, 1, 2)[:, : problem.named] == 0
-        free[:, : problem.named] &= ~idle | free[:, : problem.named].all(axis=1, keepdims=True)
+def _strict_minimum(problem: Problem, tables: Array, state: Evaluation, free: Array) -> Array:
+    settled = minimise(problem, tables, state, free).settled
+    free = movable(state, problem.bounds.take(tables, axis=1), free)
     inside = np.where(free[:, :, None] & free[:, None, :], state.information, 0)
     flat = (np.linalg.eigvalsh(inside) < 1e-13 * problem.size[tables, None]).sum(axis=1)
     return settled & (flat <= (~free).sum(axis=1))
+
+
+def descend(problem: Problem, tables: Array, state: Evaluation) -> Array:
+    """Minimise in place over all free parameters, and return which reach a minimum."""
+    settled = _strict_minimum(problem, tables, state, problem.free)
+    if problem.named > 1 and (rows := (~settled).nonzero()[0]).size:
+        # A parameter between two bounds cannot run away. If it drifts, or has lost its effect,
+        # the deviance is all but level in it, so the others are settled where it has got to.
+        loose = problem.free & np.isinf(problem.bounds[:, 0]).any(axis=0)
+        if (loose != problem.free).any():
+            some = state.take(rows)
+            settled[rows] = _strict_minimum(problem, tables[rows], some, loose)
+            state.put(rows, some)
+    return settled
 
 
 def own_starts(problem: Problem) -> tuple[Problem, Array]:

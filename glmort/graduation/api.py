@@ -182,5 +182,5 @@ def graduate_each(
         faults[number] = f"{row}: a value to group by is missing. Fill it in."
     batches, reasons = fit_groups(model, cells, faults, n_jobs)
     return Graduations(
-        model, experience, names, batches, reasons, experience.source.noting(cells.notes)
+        model, experience, names, batches, reasons, (*experience.notes, *cells.notes)
     )

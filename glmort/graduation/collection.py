@@ -18,11 +18,11 @@ from glmort._text import (
     progress,
 )
 from glmort._types import Array
-from glmort.errors import FitError
+from glmort.errors import Doubt, FitError
 from glmort.experience import Experience
 from glmort.experience.cells import make_cells
 from glmort.experience.experience import check_format
-from glmort.experience.origin import Origin, call
+from glmort.experience.origin import call
 from glmort.glm.engine import Estimates
 from glmort.graduation.descriptions import data_checksum
 from glmort.graduation.fitting import Batch
@@ -81,8 +81,9 @@ class Graduations(Result, Mapping[Any, Graduation]):
         by: list[str],
         batches: list[Batch],
         reasons: dict[int, str],
-        source: Origin,
+        notes: tuple[str, ...],
     ) -> None:
+        source = replace(experience.source, notes=notes)
         self.model, self.spec, self.experience = model, model.spec, experience
         self._batches, self._reasons, self.by = batches, reasons, by
         self.title, self.source = f"{model.law.title} graduations", source
@@ -107,10 +108,8 @@ class Graduations(Result, Mapping[Any, Graduation]):
             Batch(**{**b, "estimates": Estimates(**b["estimates"])}) for b in state["batches"]
         ]
         model, experience = model_from(state["options"]), state["experience"]
-        source = replace(experience.source, notes=state["notes"], doubts=state.get("doubts", ()))
-        Graduations.__init__(
-            self, model, experience, state["by"], batches, state["reasons"], source
-        )
+        notes = tuple(Doubt(n) if n in state.get("doubts", ()) else n for n in state["notes"])
+        Graduations.__init__(self, model, experience, state["by"], batches, state["reasons"], notes)
 
     @cached_property
     def _groups(self) -> tuple[Array, pd.DataFrame]:

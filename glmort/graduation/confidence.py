@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmort._arguments import check_alpha
 from glmort._types import Array
+from glmort.glm import PowerVarianceLink
 from glmort.graduation.model import Model
 from glmort.graduation.solution import Solution
 
@@ -31,7 +32,8 @@ def _lengths(root: Array) -> Array:
 def shaping(solution: Solution) -> list[int]:
     """Return the positions of kappa and any power, if they are estimated."""
     model = solution.model
-    return [i for i in model.free_links if model.parameters[i].name in ("kappa", "power")]
+    names = ("kappa", "power") if type(model.link) is PowerVarianceLink else ("kappa",)
+    return [i for i in model.free_links if model.parameters[i].name in names]
 
 
 def profiled_names(solution: Solution) -> list[str]:
@@ -49,23 +51,29 @@ def fits_under_cut(solution: Solution, alpha: float) -> tuple[Array, Array, Arra
 
     Whatever moves with log(kappa) has a likelihood far from normal; at a given kappa it has not.
     """
-    model, gap, estimates = solution.model, solution.gap(alpha), solution.estimates
-    found = []
-    for index in shaping(solution) if np.isfinite(gap) else ():
-        # The last row is the estimate itself.
-        theta = solution.theta[None].repeat(len(_ALONG_INTERVAL) + 1, axis=0)
-        ends = solution.link_intervals(alpha)[index]
-        theta[:-1, index] = solution.slicer.spread(index, ends, _ALONG_INTERVAL)
-        fits = solution.slicer.fit(theta, np.arange(theta.shape[1]) == index, _NEAR)
-        room = estimates.deviance[0] + gap - fits.deviance
-        room[-1] = gap
-        under = room >= -1e-4 * gap
-        kept = model.completed(fits.values[under], fits.root[under], solution.design.columns)
-        found.append((*kept, np.maximum(room[under], 0)))
-    if not found:
+    gap, estimates, chosen = solution.gap(alpha), solution.estimates, shaping(solution)
+    if not (chosen and np.isfinite(gap)):
         return estimates.values, estimates.root, np.array([gap])
-    values, root, room = (np.concatenate(part) for part in zip(*found, strict=True))
-    return values, root, room
+    places, ends, lines = np.arange(len(solution.theta)), solution.link_intervals(alpha), []
+    for index in chosen:
+        # The last row is the estimate itself.
+        lines.append(solution.theta[None].repeat(len(_ALONG_INTERVAL) + 1, axis=0))
+        lines[-1][:-1, index] = solution.slicer.spread(index, ends[index], _ALONG_INTERVAL)
+    theta, held = lines[0], places == chosen[0]
+    if len(chosen) > 1:  # Each can leave the other with no effect, so both are held: on a grid,
+        # and along the two profiles, which follow a ridge too narrow for the grid.
+        grid = np.stack(np.meshgrid(*(line[::2, i] for i, line in enumerate(lines))), -1)
+        ridges = [solution.slicer.fit(line, places == i).values for i, line in enumerate(lines)]
+        theta = np.concatenate([grid.reshape(-1, 2), *(r[:, :2] for r in ridges), theta[-1:]])
+        held = places >= 0
+    fits = solution.slicer.fit(theta, held, _NEAR)
+    room = estimates.deviance[0] + gap - fits.deviance
+    room[-1] = gap
+    under = room >= -1e-4 * gap
+    values, root = solution.model.completed(
+        fits.values[under], fits.root[under], solution.design.columns
+    )
+    return values, root, np.maximum(room[under], 0)
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")

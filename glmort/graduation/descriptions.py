@@ -92,7 +92,8 @@ class Described(FittedLaw, Fit):
     def figures(self) -> list[Plot]:
         """Return the fit, the profile if there is one, and the residuals."""
         free = [self.model.parameters[index].label for index in self.model.free_links]
-        chosen = None
+        # With kappa, a power makes a ridge too narrow to read in a small figure.
+        chosen = "power" if free == ["kappa", "power"] else None
         if len(free) > 2:  # The least well known that is off its bound.
             doubt = (self.bse / self.params.abs()).fillna(0)[free]
             chosen = str(doubt.mask(doubt.index.isin(list(self.flags)), 0).idxmax())

@@ -34,7 +34,7 @@ def has_frailty(link: glm.MortalityLink) -> bool:
 @np.errstate(all="ignore")
 def frailty_figures(log_w: Any, p: Any, kappa: Any, power: Any) -> Array:
     """Return the `FIGURES` of w / (1 + kappa w) ** power, given log(w) at birth and its slope."""
-    log_crowding = np.logaddexp(0, log_w + np.log(kappa))
+    log_crowding = np.log1p(kappa * np.exp(log_w))
     variance = power * p * kappa * np.exp((power - 1) * log_crowding)
     return np.array([np.exp(log_w - power * log_crowding), p, variance, power / variance]).T
 

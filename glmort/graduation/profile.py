@@ -108,7 +108,8 @@ class Profile(Result):
             return [self._given]
         solution, axes = self._solution, []
         wide = solution.link_intervals(self.alpha * _WIDER)
-        fractions = np.linspace(0, 1, _POINTS[len(self.axes())])
+        narrow = self.parameters == ("kappa", "power")  # Their ridge slips through a coarse grid.
+        fractions = np.linspace(0, 1, 121 if narrow else _POINTS[len(self.axes())])
         for index, parameter in self._chosen.items():
             ends = wide[index]
             if not ends[1] - ends[0] > 1e-6 * abs(solution.theta[index]) + 1e-12:

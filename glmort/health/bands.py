@@ -1,7 +1,6 @@
 """Least squares for the transitions, on the shares by state within bands of age."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
@@ -128,12 +127,11 @@ class BandProblem:
         """Return the standard errors of each a, b and c, and the degrees of freedom behind them.
 
         A band's shares are multinomial, times a dispersion that the misses give. With counts of
-        `lives` that is at least 1; without, every band is taken to rest on as many. What lies on
-        a bound is held there.
+        `lives` that is at least 1; without, every band is taken to rest on as many.
         """
         moves, shares = self._moves, self.shares(point[None])[0]
-        free: Any = ~np.isclose(point, self.bounds(point[moves + 1]), rtol=0, atol=1e-6).any(axis=0)
-        free[moves + 1] &= point[moves] > 1e-6  # With no trend, c means nothing.
+        free = np.ones(len(point), dtype=bool)
+        free[moves + 1] = point[moves] > 1e-6  # With no trend, c means nothing.
         sizes = np.ones(len(shares)) if lives is None else lives
         variance = linalg.block_diag(
             *((np.diag(p) - np.outer(p, p)) / n for p, n in zip(shares, sizes, strict=True))
@@ -155,7 +153,7 @@ class BandProblem:
             return np.array([*found.a, found.b, found.c])
 
         steps = 1e-7 * np.eye(len(point))[free]
-        change = np.array([reported(point + step) - reported(point) for step in steps]) / 1e-7
-        rows = change.reshape(-1, moves + 2).T @ influence
+        rows = np.array([reported(point + step) - reported(point) for step in steps]).T / 1e-7
+        rows = rows @ influence
         errors = np.sqrt(dispersion * np.vecdot(rows @ variance, rows).clip(0))
         return np.where(rows.any(axis=1), errors, np.nan), df

@@ -219,6 +219,11 @@ def fit_transitions(
     )
     index = pd.Index(order, name="state")
     errors, df = problem.precision(point, lives and np.array([lives[band] for band in wide.index]))
+    if errors[-1] > abs(point[len(order)]) / 2:
+        notes.append(
+            "The data barely determine c. The rates within the fitted ages are sound, but each a"
+            " and b can lie well outside its interval."
+        )
     return TransitionFit(
         problem.transitions(point),
         pd.Series(problem.initial(point), index, name="share"),

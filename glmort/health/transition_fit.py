@@ -69,7 +69,7 @@ class TransitionFit(Fit):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors, with the mortality as known; NaN for what is held on a bound."""
+        """Standard errors, with the mortality as known; NaN for c if there is no trend."""
         return pd.Series(self._errors, self.params.index, float, "std_error")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

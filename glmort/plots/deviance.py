@@ -41,6 +41,10 @@ def _lay_axis(ax: Axes, name: str, parameter: Parameter, values: Array) -> None:
         labels = ["\u221e" if math.isinf(value) else f"{value:g}" for value in shown]
         axis.set_ticks(parameter.shown(shown), labels)
         set_limits(high + margin, low - margin)
+    elif low > 0 and high > 20 * low:
+        getattr(ax, f"set_{name}scale")("log")
+        axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        set_limits(low / 1.1, high * 1.1)
     elif low >= 0 and high > 20 * np.median(values) > 0:
         least = 10 ** math.ceil(math.log10(values[values > 0].min()))
         getattr(ax, f"set_{name}scale")("symlog", linthresh=least)

@@ -97,7 +97,7 @@ def population_factor(fit: "PopulationFit", *, ax: Axes | None = None) -> Axes:
     ax.plot(factors["smoothed"], color=style.BLUE, label="Smoothed, 95% band")
     ax.plot(factors["filtered"], "--", color=style.ORANGE, lw=1, label="Filtered")
     ax.plot(fit.observed[1], ".", color=style.GREY, ms=4, label="First year's crude rate")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     legend_above(ax)
     return ax
 

@@ -12,7 +12,7 @@ from glmort.errors import GlmortError, ModelError
 from glmort.results import Result
 from glmort.results.blocks import Plot
 
-_ACROSS, _WIDTH, _HEIGHT = 3, 4.6, 4.0
+_ACROSS, _WIDTH, _HEIGHT = 3, 5.2, 4.0
 
 
 def draw(plot: Plot, ax: Axes) -> None:

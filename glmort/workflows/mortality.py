@@ -26,7 +26,7 @@ class Shape(NamedTuple):
 
 
 def _one_line(equation: str) -> str:
-    return "; ".join(equation.splitlines()).rstrip(".")
+    return "; ".join(equation.replace("\n      ", " ").splitlines()).rstrip(".")
 
 
 @dataclass
