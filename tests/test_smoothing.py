@@ -102,3 +102,14 @@ def test_a_steep_curve_is_not_taken_for_a_lack_of_noise():
     )
     assert (quasi.scale, quasi.df_resid) == pytest.approx((1, poisson.df_resid), rel=1e-3)
     assert "The dispersion is held at 1" in quasi.summary()
+
+
+def test_it_matches_the_wh_package(shared, hmd):
+    reference = pd.read_csv(shared / "reference" / "smoothing.csv").query("years == '2010'")
+    assert len(reference)
+    for row in reference.itertuples():
+        data = hmd(row.country).select(sex=row.sex, year=2010)
+        fit = glmort.graduate(data, "whittaker_henderson", ages=(50, 99), likelihood="poisson")
+        found = fit.params["smoothing"], 50 - fit.df_resid, fit.deviance, np.log(fit.hazard(75.5))
+        wanted = row.smoothing_age, row.effective_parameters, row.deviance, row.log_hazard_75_2010
+        assert found == pytest.approx(wanted, rel=1e-3)
