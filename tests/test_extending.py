@@ -280,3 +280,45 @@ def test_a_makeham_term_goes_below_zero_on_request():
         fit.hazard(20)
     with pytest.raises(glmort.ModelError, match="is for makeham"):
         glmort.graduate(data, "perks", negative_makeham=True)
+
+
+def test_a_standard_that_varies_by_a_column_left_out_is_no_one_curve(portfolio):
+    rows = portfolio.select(duration="5+", age=(60, 99)).to_frame()
+    rows["standard"] = 3e-5 * np.exp(0.09 * rows["age"]) * np.where(rows["sex"] == "male", 1, 0.6)
+    fit = glmort.graduate(rows, "gompertz", formula="~ offset(log(standard))")
+    assert fit.tests()["serial_correlation_1"].verdict != "not applicable"
+    with pytest.raises(glmort.ModelError, match="no one curve"):
+        fit.hazard(70)
+    with pytest.raises(glmort.ModelError, match="removes a term"):
+        glmort.graduate(rows, "gompertz", formula="~ age - offset(log(standard))")
+    assert (
+        "Chi" in glmort.graduate(rows, "gompertz", formula="~ 0 + offset(log(standard))").summary()
+    )
+
+
+def test_rows_are_predicted_as_their_own_ages_and_names_say(men):
+    fit, middles = glmort.graduate(men, "gompertz"), (men["age"] + 0.5).tolist()
+    renamed = men.rename(columns={"deaths": "Dx", "exposure": "Ex"})
+    assert fit.predict(renamed)["age"].tolist() == middles
+    assert fit.predict(fit.fitted.assign(age=men["age"] + 5))["age"][0] == middles[5]
+    banded = glmort.graduate(glmort.Experience(men).pool(age=5), "gompertz")
+    assert banded.predict(men)["age"].tolist() == middles
+
+
+def test_any_fitted_curve_has_a_rate_of_ageing(men):
+    fit = glmort.graduate(men, "logit")
+    slope = np.log(fit.hazard(80.01) / fit.hazard(79.99)) / 0.02
+    assert fit.law.rate_of_ageing(80) == pytest.approx(slope)
+    assert np.isnan(fit.law.peak_age)
+
+
+def test_a_law_may_have_a_parameter_called_peak_age():
+    class Hump(glmort.laws.Law):
+        peak_age: float
+        height: float
+
+        @staticmethod
+        def formula(x, peak_age, height):
+            return height * np.exp(-((x - peak_age) ** 2))
+
+    assert Hump(20, 0.1).hazard(Hump(20, 0.1).peak_age) == 0.1

@@ -113,16 +113,27 @@ def _from_saved(kept: Any, given: dict[str, Any], ages: Any) -> "Mortality":
     if not isinstance(kept, glmort.Graduation | glmort.Graduations):
         return Mortality.of_curve(kept, file, ages)
     fit, at = options.chosen_fit(given["at"], kept)
-    found = Mortality.of_fit(fit, at, fit.experience)
-    found.table = found.table.between(*ages) if ages else found.table
-    return found
+    if ages:
+        raise ModelError(f"{label(file)} is a fit with its own ages. Leave out --ages.")
+    low, high = fit.cells["age"].agg(["min", "max"])
+    if (wanted := shape(given).fit_ages) and not low <= wanted[0] <= wanted[1] <= high:
+        raise ModelError(
+            f"{label(file)} holds data at ages {low:g} to {high:g} only. Give --fit-ages within"
+            " those, or give the data."
+        )
+    return Mortality.of_fit(fit, at, fit.experience)
+
+
+def asks_to_graduate(given: dict[str, Any]) -> bool:
+    """Say whether any option of a graduation was given."""
+    chosen = (given["method"], given["likelihood"]) != ("likelihood", "quasipoisson")
+    return chosen or any(given[name] for name in _GRADUATING)
 
 
 def load(given: dict[str, Any], kept: Any = None) -> "Mortality":
     """Take a saved result or a published table, or make a table from data."""
     files, ages = given["files"] or [], options.age_range(given["ages"], "--ages")
-    chosen = (given["method"], given["likelihood"]) != ("likelihood", "quasipoisson")
-    if not given["law"] and (chosen or any(given[name] for name in _GRADUATING)):
+    if not given["law"] and asks_to_graduate(given):
         raise ModelError(
             "--method, --likelihood, --fix, --formula, --negative-makeham and --open-group are for"
             " graduating. Give data and --law too."

@@ -20,7 +20,7 @@ from glmort.cli.output import (
 from glmort.cli.shared_options import with_options
 from glmort.errors import DataError, ModelError, PublishedTableError
 
-_OF_A_BASE = ("law", "ages", "at", "close", "fractional", "table", "selected_at", "formula", "fix")
+_OF_A_BASE = ("law", "ages", "at", "close", "fractional", "table", "selected_at")
 
 
 def _base(given: dict[str, Any], kept: Any) -> Any:
@@ -182,6 +182,7 @@ def project(
         kept = inputs.saved(given, "ages")
         if isinstance(kept, glmort.improvement.Projection):
             settled = [scale, base_year, frailty, extend_ages, *mortality.shape(given)]
+            settled.append(mortality.asks_to_graduate(given))
             if any([*settled, *(given[name] for name in _OF_A_BASE)]):
                 raise ModelError(
                     "A saved projection has its own base and scale. Give only --year or --born."

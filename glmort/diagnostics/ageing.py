@@ -14,7 +14,8 @@ from glmort._text import counted
 from glmort.errors import DataError, ModelError
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
-from glmort.laws import Law, Survival
+from glmort.laws import Survival
+from glmort.laws.ageing_rate import AgeingRate
 from glmort.tables import LifeTable
 from glmort.tables.checks import check_survival
 from glmort.tables.sources import cells_of
@@ -45,7 +46,7 @@ def observed_hazards(data: Any, ages: Ages) -> tuple[pd.DataFrame, list[str]]:
     ages, start = optional_ages(ages), 0.0
     if isinstance(data, LifeTable):
         cells, notes = _of_table(data, ages)
-    elif isinstance(data, Law):
+    elif isinstance(data, AgeingRate):
         low, high = ages or _LAW_AGES
         age, notes = np.arange(max(low, 0), min(high, OLDEST) + 1), []
         cells = pd.DataFrame({"age": age, "width": 1.0, "hazard": data.hazard(age + 0.5)})

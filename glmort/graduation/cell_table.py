@@ -63,6 +63,7 @@ def tests_of(
     cells = cell_table(solution)
     frame = cells[["age", "exact_age", "exposure", "expected", "hazard", "residuals"]]
     frame = frame.assign(actual=cells["deaths"], series=solution.series)
+    frame = frame.sort_values(["series", "age"], kind="stable")
     if solution.model.rates_only:
         return run_pattern_tests(frame, alpha)
     if solution.model.binomial:

@@ -184,6 +184,8 @@ def read_formula(text: Any, covariates: list[str]) -> Formula:
     powered = frozenset(name for tree in powers for name in columns_in(tree, known))
     offsets, nodes = _offsets(text), [node for tree in trees for node in ast.walk(tree)]
     terms = [tree for tree in trees if not _is_call(tree.body, "offset")]
+    if len(terms) < len(trees) and not offsets:
+        raise ModelError("In a formula, - removes a term. Write + offset(-...) to subtract it.")
     return Formula(
         text,
         tuple(name for name in used if name != "age"),

@@ -20,8 +20,10 @@ from glmort.graduation.catalogue import law_of_line
 from glmort.graduation.kinds import LawModel
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
+from glmort.laws.ageing_rate import AgeingRate
 from glmort.laws.base import ORIGIN, term_and_age
 from glmort.laws.quadrature import integrate
+from glmort.reading.layout.names import COUNTS, meaning_of
 
 
 def covariates_given(solution: Solution, at: Any, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,7 +72,13 @@ def _from_cells(solution: Solution, points: dict[str, Array], names: list[str]) 
     if not (found := inside.any(axis=1)).all():
         raise ModelError(
             f"The offset's {listed(names)} is known only in the fitted cells, and not at age"
-            f" {age[found.argmin()]:.4g}. Give a term, or give its value at each age to predict."
+            f" {age[found.argmin()]:.4g}. Keep to those ages, or give predict its value at each."
+        )
+    if (several := inside.sum(axis=1) > 1).any():
+        raise ModelError(
+            f"The offset's {listed(names)} has several values at age {age[several.argmax()]:.4g},"
+            " so the fit is no one curve. Add the column that tells them apart to the formula, as"
+            " in + sex, or select one group."
         )
     rows = inside.argmax(axis=1).reshape(points["age"].shape)
     return {name: cells[name].to_numpy()[rows] for name in names}
@@ -142,14 +150,19 @@ def _rows_as_fitted(
 
 def _labelled_rows(solution: Solution, frame: pd.DataFrame) -> pd.DataFrame | None:
     """Return a frame's ages and widths if it holds rows of data, or None if its ages are exact."""
-    if not {str(name).casefold() for name in frame} & {"deaths", "exposure", "rate", "width"}:
+    names = [str(name) for name in frame if name not in solution.model.covariates]
+    counted = any(meaning_of(name).role in COUNTS for name in names)
+    if not (counted or {"rate", "width"} & set(map(str.casefold, names))):
         return None
     given = frame[[name for name in ("age", "width") if name in frame]]
     rows = pd.DataFrame(standardise(given.assign(deaths=0, exposure=0), Origin(), True))
     if (rows["age"] % 1).any() and not (solution.cells["age"] % 1).any():
         return None
     if "width" not in frame and frame["age"].dtype.kind in "iuf":  # They may start bands.
-        rows["width"] = rows["age"].map(solution.cells.groupby("age")["width"].max()).fillna(1)
+        widths = rows["age"].map(solution.cells.groupby("age")["width"].max()).fillna(1)
+        bands = rows.assign(width=widths).drop_duplicates("age").sort_values("age")
+        if not (bands["age"] + bands["width"] > bands["age"].shift(-1)).any():
+            rows["width"] = widths
     return rows
 
 
@@ -167,6 +180,11 @@ def _of_rows(solution: Solution, data: Any, covariates: Mapping[str, Any]) -> tu
     at |= covariates
     if isinstance(data, Experience):
         return range(len(frame)), _rows_as_fitted(solution, frame, data.age_basis, at), at
+    if "exact_age" in frame:  # It is stale if the ages have been changed.
+        into = frame["exact_age"] - pd.to_numeric(frame["age"], "coerce")
+        into -= AGE_BASES[solution.model.age_basis]
+        if ((into < 0) | (into > frame.get("width", 1))).any():
+            frame = frame.drop(columns="exact_age")
     if "exact_age" in frame or (rows := _labelled_rows(solution, frame)) is None:
         return frame.index, frame.get("exact_age", frame["age"]), at
     return frame.index, _rows_as_fitted(solution, rows, solution.model.age_basis, at), at
@@ -195,7 +213,7 @@ def predict(
     return pd.DataFrame({**columns, "hazard": hazard, "low": low, "high": high}, index=index)
 
 
-class FittedCurve:
+class FittedCurve(AgeingRate):
     """A fitted hazard that is no named law, at one value of each covariate."""
 
     def __init__(self, solution: Solution, covariates: Mapping[str, Any]) -> None:
@@ -204,6 +222,10 @@ class FittedCurve:
     def hazard(self, age: ArrayLike) -> Any:
         """Return the force of mortality at exact `age`."""
         return hazard_at(self._solution, age, self._covariates)
+
+    def _hazard(self, age: Array) -> Array:
+        matrix = matrix_at(self._solution, age, self._covariates)
+        return self._solution.model.hazard(self._solution.values, matrix)
 
     def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
         """Return the probability that a life of exact `age` lives `t` more years."""

@@ -143,17 +143,23 @@ class Solution:
 
     @cached_property
     def covariates(self) -> list[str]:
-        """The columns that pick a curve: all but an offset's that have one value at each age."""
-        names, formula = self.model.covariates, self.model.formula
+        """The columns that pick a curve: all but an offset's that follow the age."""
+        names, formula, cells = self.model.covariates, self.model.formula, self.cells
         rest = [name for name in names if not (formula and name in formula.only_in_offsets)]
-        return names if rest == names or self.cells.duplicated([*rest, "age"]).any() else rest
+        if rest == names or not cells.duplicated([*rest, "age"]).any():
+            return rest
+        # A covariate's value recurs from age to age, and a standard table's does not.
+        ages = {name: cells.groupby(name, observed=True)["age"].nunique() for name in names}
+        return [name for name in names if name in rest or ages[name].mean() >= 1.5]
 
     @cached_property
     def series(self) -> Array:
         """A number for each cell's combination of `covariates`."""
-        if not self.covariates:
+        if not self.model.covariates:
             return np.zeros(len(self.exact_age), dtype=int)
-        return self.cells.groupby(self.covariates, sort=False, observed=True).ngroup().to_numpy()
+        cells, keys = self.cells, self.covariates
+        repeat = cells.groupby([*keys, "age"], observed=True).cumcount()
+        return cells.groupby([*keys, repeat], sort=False, observed=True).ngroup().to_numpy()
 
     @property
     def main_series(self) -> dict[str, Any]:

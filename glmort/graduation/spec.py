@@ -45,6 +45,8 @@ class Spec:
     def __post_init__(self) -> None:
         if not isinstance(self.fixed, Mapping | pd.Series | None):
             raise ModelError(f'fixed is {self.fixed!r}. Give names and values, as in {{"a": 1.0}}.')
+        if not isinstance(self.weights, str | None):
+            raise ModelError("weights is the name of a column. Add the weights to the data first.")
         object.__setattr__(self, "fixed", {} if self.fixed is None else dict(self.fixed))
         object.__setattr__(self, "ages", optional_ages(self.ages))
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from glmort._text import listed
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.laws.ageing_rate import AgeingRate
 from glmort.laws.family import (
     Family,
     Starts,
@@ -29,7 +30,7 @@ ORIGIN = 40.0
 POSITIVE, FROM_ZERO = (1e-300, math.inf), (0.0, math.inf)
 _ANY = (-math.inf, math.inf)
 # A parameter of such a name hides the member and does no other harm.
-_MAY_BE_SHADOWED = ("start", "family")
+_MAY_BE_SHADOWED = ("start", "family", "peak_age", "rate_of_ageing")
 #: The other parameters in which sources write each law. `glmort.laws.forms` fills it.
 FORMS: dict[type, dict[str, Any]] = {}
 
@@ -84,7 +85,7 @@ _ordered_formula: Callable[[Any], Callable[..., Array]] = cache(_in_order)
 
 
 @dataclass_transform(frozen_default=True)
-class Law:
+class Law(AgeingRate):
     """A hazard given by a formula, as an immutable value.
 
     A subclass lists its parameters and writes ``formula``, which must broadcast over arrays.
@@ -127,6 +128,8 @@ class Law:
                 f"{cls.__name__} has a parameter {taken[0]}, which is a method of every law. Give"
                 f" it another name, such as {taken[0]}0."
             )
+        for name in set(own).intersection(_MAY_BE_SHADOWED).difference(vars(cls)):
+            setattr(cls, name, dataclasses.field())  # The member is no default value.
         kind: Any = dataclasses.dataclass(frozen=True)(cls)
         names = [field.name for field in dataclasses.fields(kind)]
         if names and (
@@ -223,34 +226,6 @@ class Law:
     def q(self, age: ArrayLike, t: ArrayLike = 1) -> Any:
         """Return the probability that a life of exact `age` dies within `t` years."""
         return -np.expm1(-self.cumulative_hazard(t, age))
-
-    def rate_of_ageing(self, age: ArrayLike) -> Any:
-        """Return the slope of the log hazard at exact `age`.
-
-        Examples
-        --------
-        >>> from glmort import laws
-        >>> print(f"{laws.Perks(a=1, b=6, p=0.1).rate_of_ageing(100):.4f}")
-        0.0500
-        """
-        # A law for whole years is level within each, so it is compared a year apart.
-        step, ages = 1.0 if self._stepped else 2e-4, np.asarray(age, dtype=float)
-        young = np.where(ages < 0, ages - step / 2, np.maximum(ages - step / 2, 0))
-        with np.errstate(all="ignore"):
-            return np.log(self.hazard(young + step) / self.hazard(young)) / step
-
-    @property
-    def peak_age(self) -> float:
-        """The age, from 30 to 130, at which the rate of ageing peaks; NaN if it has no peak."""
-        ages = np.linspace(30, 130, 101 if self._stepped else 2001)
-        with np.errstate(all="ignore"):
-            valid = self._hazard(ages + 1) > 0
-        rates = self.rate_of_ageing(ages[: valid.argmin() if not valid.all() else None])
-        return (
-            float(ages[rates.argmax()])
-            if rates.size and rates.max() > rates[[0, -1]].max() + 1e-8
-            else math.nan
-        )
 
     @property
     def equation(self) -> str:

@@ -57,7 +57,7 @@ def keep_as_written(kind: type, base: type, sources: Sequence[str], derived: Seq
 
     for name in derived:
         if min(map(depth, sources)) < depth(name):
-            setattr(kind, name, vars(base)[name])
+            setattr(kind, name, inspect.getattr_static(base, name))
 
 
 def takes_by_name(

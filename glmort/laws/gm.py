@@ -20,7 +20,7 @@ _MOST_TERMS = 12
 def _basis(x: Array, count: int) -> list[Array]:
     return list(
         np.moveaxis(chebyshev.chebvander((x - _CENTRE) / _SPREAD, count), -1, 0).reshape(
-            -1, *np.shape(x)
+            count + 1, *np.shape(x)
         )
     )
 

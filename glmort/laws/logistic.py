@@ -83,7 +83,8 @@ class ModifiedPerks(Law):
         """The age at which the rate of ageing peaks; NaN if alpha is 0, when it only falls."""
         if not (self.alpha and self.p > 0):
             return math.nan
-        return ORIGIN + (self.b + math.log(self.alpha / (self.alpha + self.a)) / 2) / self.p
+        age = ORIGIN + (self.b + math.log(self.alpha / (self.alpha + self.a)) / 2) / self.p
+        return age if age >= 0 else math.nan
 
     def _cumulative(self, t: Array, age: Array) -> Array:
         return exponential_risk(self.alpha, 0, t, age) + Perks(self.a, self.b, self.p)._cumulative(

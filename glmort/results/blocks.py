@@ -81,6 +81,8 @@ class Estimates(Table):
 
     def lines(self) -> list[str]:
         (name, _, *header), *rows = self.rows
+        if not rows:
+            return []
         width = max(len(row[0]) for row in rows)
         joined = [[f"{row[0]:<{width}} = {row[1]}", *row[2:]] for row in rows]
         return Table([[name, *header], *joined], "<" + self.align[2:], "", self.caption).lines()

@@ -162,6 +162,7 @@ class Mortality:
             scale = improvement.to_hazard(scale, self.table.q[self.table.q < 1])
         data = self.table if self.experience is None else self.experience
         cohort = frailty.fit(data, ages=cohort_ages)
+        cohort_ages = cohort.graduation.cells["age"].agg(["min", "max"]).tolist()
         self.notes.append(
             f"Fitted gamma frailty at ages {cohort_ages[0]:g} to {cohort_ages[1]:g}: variance"
             f" {cohort.frailty.variance:.4g}, status {cohort.status}."

@@ -1,0 +1,62 @@
+"""The rate of ageing of any curve."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glmort._types import Array
+
+
+class _Figure:
+    """A property that a law's parameter of the same name can hide."""
+
+    def __init__(self, find: Callable[[Any], float]) -> None:
+        self._find, self.__doc__ = find, find.__doc__
+
+    def __get__(self, curve: Any, kind: type) -> Any:
+        return self if curve is None else self._find(curve)
+
+
+class AgeingRate:
+    """The slope of a curve's log hazard, and where it peaks."""
+
+    _stepped: ClassVar[bool] = False
+
+    def hazard(self, age: ArrayLike) -> Any:
+        """Return the force of mortality at exact `age`."""
+        raise NotImplementedError
+
+    def _hazard(self, age: Array) -> Array:
+        """Return the hazard, with NaN where there is none."""
+        raise NotImplementedError
+
+    def rate_of_ageing(self, age: ArrayLike) -> Any:
+        """Return the slope of the log hazard at exact `age`.
+
+        Examples
+        --------
+        >>> from glmort import laws
+        >>> print(f"{laws.Perks(a=1, b=6, p=0.1).rate_of_ageing(100):.4f}")
+        0.0500
+        """
+        # A law for whole years is level within each, so it is compared a year apart.
+        step, ages = 1.0 if self._stepped else 2e-4, np.asarray(age, dtype=float)
+        young = np.where(ages < 0, ages - step / 2, np.maximum(ages - step / 2, 0))
+        with np.errstate(all="ignore"):
+            return np.log(self.hazard(young + step) / self.hazard(young)) / step
+
+    @_Figure
+    def peak_age(self) -> float:
+        """The age, from 30 to 130, at which the rate of ageing peaks; NaN if it has no peak."""
+        ages = np.linspace(30, 130, 101 if self._stepped else 2001)
+        with np.errstate(all="ignore"):
+            valid = self._hazard(ages + 1) > 0
+        rates = self.rate_of_ageing(ages[: valid.argmin() if not valid.all() else None])
+        return (
+            float(ages[rates.argmax()])
+            if rates.size and rates.max() > rates[[0, -1]].max() + 1e-8
+            else math.nan
+        )
