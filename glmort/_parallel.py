@@ -1,6 +1,6 @@
 """Long work in pieces, which joblib spreads over its workers."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -36,7 +36,14 @@ def in_pieces(
         workers = Parallel(**jobs)
     results: list[Any] = []
     with progress(total=sum(sizes), unit=unit) as bar:
-        for result in workers(delayed(task)(*each) for each in arguments):
-            bar.update(sizes[len(results)])
-            results.append(result)
+        coming = workers(delayed(task)(*each) for each in arguments)
+        try:
+            for result in coming:
+                bar.update(sizes[len(results)])
+                results.append(result)
+        except KeyboardInterrupt as stop:
+            # joblib cancels quietly if it meets the interrupt, but warns if it is abandoned.
+            if isinstance(coming, Generator):
+                coming.throw(stop)
+            raise
     return results
