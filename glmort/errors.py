@@ -2,6 +2,12 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_CHECKING = ContextVar("checking", default=True)
+_MET: ContextVar[list[str] | None] = ContextVar("met", default=None)
 
 
 class GlmortError(ValueError):
@@ -56,9 +62,37 @@ class Doubt(str):
 
 def warn(message: str) -> None:
     """Issue a `GlmortWarning` that points at the user's own line."""
+    if (met := _MET.get()) is not None:
+        met.append(message)
     frame, level = inspect.currentframe(), 1
     while (
         frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "glmort"
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GlmortWarning, stacklevel=level)
+
+
+def checking() -> bool:
+    """Say whether figures are checked against their data as they are worked out."""
+    return _CHECKING.get()
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Work out figures that do not leave, or whose doubts are given once for them all."""
+    before = _CHECKING.set(False)
+    try:
+        yield
+    finally:
+        _CHECKING.reset(before)
+
+
+@contextmanager
+def doubts_met() -> Iterator[list[str]]:
+    """List the warnings that are issued meanwhile."""
+    met: list[str] = []
+    before = _MET.set(met)
+    try:
+        yield met
+    finally:
+        _MET.reset(before)

@@ -18,15 +18,20 @@ from glmort.cli.output import (
     write_outputs,
 )
 from glmort.cli.shared_options import with_options
-from glmort.errors import ModelError
+from glmort.errors import ModelError, unchecked
 
 
 def _row(value: Any, source: Any, age: float, uncertainty: Any, at: Any) -> dict[str, float]:
     at_age = partial(value, age=age)
-    row = {"age": age, "value": at_age(source), "low": math.nan, "high": math.nan}
-    if uncertainty is not None:
-        row |= uncertainty.interval_for(at_age, at=at)[["low", "high"]].to_dict()
-    return row | {"standard_deviation": math.sqrt(at_age(source, statistic="variance"))}
+    row = {"age": age, "value": math.nan, "low": math.nan, "high": math.nan}
+    if uncertainty is None:
+        row["value"] = at_age(source)
+    else:
+        found = uncertainty.value(at_age, age, at)
+        row |= {"value": found["estimate"], "low": found["low"], "high": found["high"]}
+        source = uncertainty.life(age, at)
+    with unchecked():
+        return row | {"standard_deviation": math.sqrt(at_age(source, statistic="variance"))}
 
 
 def _title(kind: str, terms: dict[str, Any], interest: str, escalation: str) -> str:
@@ -99,7 +104,7 @@ def annuity(
         else:
             value = partial(glmort.assurance, endowment=endowment, **terms)
         check_outputs([], given["files"], save=save)
-        found, shape = mortality.load(given), mortality.shape(given)
+        found, shape = mortality.load(given | {"youngest": min(age)}), mortality.shape(given)
         # A curve that is left as it is values on itself, and a graduation then has an interval.
         on_curve = found.curve is not None and not (
             given["close"] or given["fractional"] or any(shape)

@@ -30,7 +30,10 @@ def _own_options(
         Option(metavar="NAME", help="poisson, normal, or least_squares (the default for a table)."),
     ] = None,
     likelihood: Annotated[
-        str | None, Option(metavar="NAME", help="quasipoisson (the default), poisson or binomial.")
+        str | None,
+        Option(
+            metavar="NAME", help="overdispersed (the default), quasipoisson, poisson or binomial."
+        ),
     ] = None,
     makeham: Annotated[
         bool, Option("--makeham", help="Add a constant hazard, outside the frailty.")

@@ -28,7 +28,7 @@ def graduate(
     ] = None,
     formula: inputs.Formula = None,
     method: inputs.Method = "likelihood",
-    likelihood: inputs.Likelihood = "quasipoisson",
+    likelihood: inputs.Likelihood = "overdispersed",
     fix: inputs.Fix = None,
     open_group: inputs.OpenGroup = False,
     weights: Annotated[

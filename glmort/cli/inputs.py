@@ -77,7 +77,9 @@ Method = Annotated[
         "relative_least_squares or logit_regression.",
     ),
 ]
-Likelihood = Annotated[str, Option(metavar="NAME", help="quasipoisson, poisson or binomial.")]
+Likelihood = Annotated[
+    str, Option(metavar="NAME", help="overdispersed, quasipoisson, poisson or binomial.")
+]
 Fix = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")
 ]

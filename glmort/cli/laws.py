@@ -14,7 +14,7 @@ def _entry(name: str, parameters: Any, formula: str, link: bool = False) -> dict
 
 def laws(as_json: inputs.Json = False) -> None:
     """List the laws, with their formulas."""
-    from glmort.graduation.catalogue import CATALOGUE, SMOOTHING
+    from glmort.graduation.catalogue import AUTO, CATALOGUE, CLOSED_SMOOTHING, SMOOTHING
     from glmort.laws import GM, LGM
 
     on_q = {"logit": "log(q / (1 - q))", "cloglog": "log(-log(1 - q))"}
@@ -35,6 +35,11 @@ def laws(as_json: inputs.Json = False) -> None:
         for kind in (GM, LGM)
     ]
     entries.append(_entry(SMOOTHING, ["smoothing"], "log mu(x) is smoothed, with no formula"))
+    more = {
+        CLOSED_SMOOTHING: "the same, and beyond the data Kannisto's curve",
+        AUTO: "the simplest that fits, of the laws above and smoothing",
+    }
+    entries += [_entry(name, ["smoothing"] * (name != AUTO), text) for name, text in more.items()]
     if as_json:
         show_json(entries)
         return

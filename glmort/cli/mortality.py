@@ -27,13 +27,14 @@ def mortality_options(
     ] = None,
     negative_makeham: inputs.NegativeMakeham = False,
     method: inputs.Method = "likelihood",
-    likelihood: inputs.Likelihood = "quasipoisson",
+    likelihood: inputs.Likelihood = "overdispersed",
     fix: inputs.Fix = None,
     open_group: inputs.OpenGroup = False,
     close: Annotated[
         str | None,
         Option(
-            metavar="NAME", help="kannisto, kannisto_likelihood, denuit_goderniaux, a law, or none."
+            metavar="NAME",
+            help="auto, kannisto, kannisto_likelihood, denuit_goderniaux, a law, or none.",
         ),
     ] = None,
     fit_ages: Annotated[
@@ -98,6 +99,11 @@ def _from_data(given: dict[str, Any], ages: Any) -> "Mortality":
         return Mortality.of_experience(experience, ages, given["fractional"] or "constant_force")
     names = ("formula", "method", "likelihood", "open_group", "negative_makeham")
     fixed, model = options.fixed_values(given["fix"]), {name: given[name] for name in names}
+    from glmort.graduation.choosing import with_usual_ages
+
+    experience, ages = with_usual_ages(
+        experience, given["law"], ages, given["formula"], given.get("youngest")
+    )
     fit = glmort.graduate(experience, given["law"], ages=ages, fixed=fixed, **model)
     return Mortality.of_fit(fit, options.fit_covariates(given["at"], fit), experience)
 
@@ -126,7 +132,7 @@ def _from_saved(kept: Any, given: dict[str, Any], ages: Any) -> "Mortality":
 
 def asks_to_graduate(given: dict[str, Any]) -> bool:
     """Say whether any option of a graduation was given."""
-    chosen = (given["method"], given["likelihood"]) != ("likelihood", "quasipoisson")
+    chosen = (given["method"], given["likelihood"]) != ("likelihood", "overdispersed")
     return chosen or any(given[name] for name in _GRADUATING)
 
 

@@ -140,13 +140,19 @@ def trends(
     at: kinds.At = None,
     age: kinds.Age = None,
     interest: kinds.Interest = "3%",
+    leave_out: kinds.LeaveOut = None,
 ) -> None:
     """Follow a law's parameters over periods, and forecast them."""
 
     def work(experience: Any, **shared: Any) -> Any:
+        from glmort.graduation.choosing import as_link
+
+        asked = (forecast_to, approach, forecast_formula, forecast_output)
+        forecasting = any(each is not None for each in asked)
         past = glmort.study.trends(
             experience,
-            law,
+            as_link(law) if forecasting else law,
+            leave_out=names(leave_out),
             by=_period(by, experience),
             method=method,
             formula=formula,
@@ -156,9 +162,7 @@ def trends(
             interest=options.interest(interest),
             **shared,
         )
-        if any(
-            each is not None for each in (forecast_to, approach, forecast_formula, forecast_output)
-        ):
+        if forecasting:
             past.projection = past.forecast(
                 forecast_to,
                 approach=approach,
@@ -190,6 +194,7 @@ def study(
     approach: kinds.Approach = None,
     age: kinds.Age = None,
     interest: kinds.Interest = "3%",
+    leave_out: kinds.LeaveOut = None,
 ) -> None:
     """Run a whole study by period: fits, comparison, trends and sensitivity."""
 
@@ -205,6 +210,7 @@ def study(
             influence_limit=influence_limit,
             holdout=holdout,
             forecast_to=forecast_to,
+            leave_out=names(leave_out),
             approach=approach,
             age=age,
             interest=options.interest(interest),

@@ -49,6 +49,9 @@ InfluenceLimit = Annotated[
     float, Option(metavar="NUMBER", help="A larger Cook's distance marks an outlier.")
 ]
 ForecastTo = Annotated[int | None, Option(metavar="YEAR", help="Forecast up to this year.")]
+LeaveOut = Annotated[
+    list[str] | None, Option(metavar="YEARS", help="Years to leave out, as 1918,1939-45.")
+]
 Approach = Annotated[
     str | None, Option(metavar="NAME", help="Forecast by time_series (the default) or formula.")
 ]
@@ -61,7 +64,7 @@ _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
 
 
 def shared(
-    likelihood: inputs.Likelihood = "quasipoisson",
+    likelihood: inputs.Likelihood = "overdispersed",
     open_group: inputs.OpenGroup = False,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report.")] = None,
     output: Annotated[

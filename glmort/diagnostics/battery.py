@@ -211,10 +211,11 @@ def run_tests(
     if "exposure" in frame:
         exact_age = frame.get("exact_age", frame["age"]).to_numpy(dtype=float)
         differences = pattern.third_differences(cells, _rates(frame, cells), exact_age)
+    even = size.without_skew(cells)
     findings = [
         size.chi_square(cells),
-        size.standardised_deviations(cells),
-        *pattern.all_tests(cells),
+        size.standardised_deviations(even),
+        *pattern.all_tests(even),
         size.cumulative_deviations(cells, cumulative_ages),
         size.kolmogorov_smirnov(cells),
         pattern.smoothness(differences),
@@ -222,10 +223,10 @@ def run_tests(
     variance_name = "Poisson" if lives is None else "binomial"
     times = "" if variance_ratio == 1 else f" times {variance_ratio:g}"
     notes = [f"Tests are at the {100 * alpha:g}% level, on {variance_name} variance{times}."]
-    if (thin := np.count_nonzero(expected < size.FEWEST_EXPECTED)) > len(z) / 4:
+    if even is not cells:
         notes.append(
-            f"{thin:,} of {len(z):,} cells expect under 5 deaths. Their deviations are skewed, so "
-            "tests other than chi-square can fail a sound curve."
+            "Many cells expect few deaths, so their deviations are skewed. The tests of spread,"
+            f" signs and correlation take {len(z):,} cells as {len(even.z):,}, and allow for it."
         )
     return GraduationTests(dict(zip(TITLES, findings, strict=True)), differences, tuple(notes))
 

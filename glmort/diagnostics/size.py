@@ -1,5 +1,8 @@
 """Tests of how large the deviations are."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -8,6 +11,9 @@ from glmort._types import Array
 from glmort.diagnostics.finding import Deviations, Finding, not_applicable
 
 FEWEST_EXPECTED = 5
+# A bias in the count of signs, in its standard deviations, that a test can bear.
+_LEAN = 0.35
+_FEW = 3
 
 
 def _merged_starts(expected: Array, series: Array) -> list[int]:
@@ -26,21 +32,60 @@ def _merged_starts(expected: Array, series: Array) -> list[int]:
     return starts[:-1]
 
 
+def _merged(cells: Deviations) -> tuple[list[int], Array, Array, Array]:
+    """Return where each merged cell starts, and its actual, expected and variance."""
+    starts = _merged_starts(cells.expected / max(cells.variance_ratio, 1), cells.series)
+    sums = (
+        np.add.reduceat(each, starts) for each in (cells.actual, cells.expected, cells.variance)
+    )
+    return starts, *sums  # type: ignore[return-value]
+
+
+def without_skew(cells: Deviations) -> Deviations:
+    """Return the cells as they are, unless their skew would mislead the tests of signs and spread.
+
+    Then merge them as chi-square does, and take z on the scale of the 2/3 power, which is
+    symmetric about the median (Anscombe's).
+    """
+    lots = cells.expected**2 / cells.variance
+    # How far below a half is each cell's chance of a positive deviation.
+    lean = np.where(lots < 1, 0.5 - 0.43 * lots, 0.07 / np.sqrt(lots))
+    if lean.sum() < _LEAN * np.sqrt(len(lots)) / 2 or not cells.z.any():
+        return cells
+    starts, actual, expected, variance = _merged(cells)
+    lots = expected**2 / variance
+    z = 1.5 * np.sqrt(lots) * ((actual / expected) ** (2 / 3) - 1) + 1 / (6 * np.sqrt(lots))
+    counts: dict[str, Any] = {"actual": actual, "expected": expected, "variance": variance}
+    return replace(cells, age=cells.age[starts], series=cells.series[starts], z=z, **counts)
+
+
+def _few_to_blame(terms: Array, df: float, alpha: float) -> Array:
+    """Return the largest terms, if a few beyond 3 standard deviations make much of chi-square."""
+    worst = np.argsort(-terms)[: min(_FEW, len(terms) // 8)]
+    worst = worst[terms[worst] > max(9, 0.1 * terms.sum())]
+    rest = terms.sum() - terms[worst].sum()
+    alone = rest < 0.6 * terms.sum() or special.chdtrc(df - len(worst), rest) > alpha
+    return np.sort(worst) if alone else worst[:0]
+
+
 def chi_square(cells: Deviations) -> Finding:
     """Sum the squared deviations, over cells merged until each expects 5 deaths."""
-    starts = _merged_starts(cells.expected, cells.series)
+    starts, actual, expected, variance = _merged(cells)
     df = len(starts) - cells.parameters
     if df < 1:
         return not_applicable("no degrees of freedom remain among cells that expect 5 deaths")
-    deviation = np.add.reduceat(cells.actual - cells.expected, starts)
-    statistic = (deviation**2 / np.add.reduceat(cells.variance, starts)).sum()
+    terms = (actual - expected) ** 2 / variance
+    statistic = terms.sum()
     found = f"{counted(round(df, 2), 'degree')} of freedom"
     if len(starts) < len(cells.z):
         found += f", {len(cells.z):,} cells merged into {len(starts):,}"
-    fault = "deviations are larger than chance allows"
-    return cells.judge(
-        statistic, special.chdtrc(df, statistic), found, fault, df=df, cells=len(starts)
-    )
+    fault, figures = "deviations are larger than chance allows", {"df": df, "cells": len(starts)}
+    if (worst := _few_to_blame(terms, df, cells.alpha)).size:
+        ages = " and ".join(f"{age:g}" for age in cells.age[starts][worst])
+        figures["of_a_few"] = terms[worst].sum()
+        named = f"ages {ages} give" if len(worst) > 1 else f"age {ages} gives"
+        fault += f"; {named} {figures['of_a_few']:,.0f} of the {statistic:,.0f}"
+    return cells.judge(statistic, special.chdtrc(df, statistic), found, fault, **figures)
 
 
 def standardised_deviations(cells: Deviations) -> Finding:

@@ -13,6 +13,7 @@ from glmort._text import counted, label, listed
 from glmort._types import Array
 from glmort.errors import DataError
 from glmort.experience.experience import Experience
+from glmort.experience.sums import sums
 from glmort.reading.checks.verdict import doubt
 from glmort.reading.counts.exposures import period_length
 from glmort.reading.layout.names import KEYS, names_causes
@@ -288,6 +289,6 @@ def make_cells(experience: Experience, rule: CellRule, group: Array | None = Non
         notes.append(
             f"Summed {counted(len(rows), 'row')} into {counted(len(leading), 'cell')}, {over}."
         )
-    notes += once
+    notes += [*once, *sums(columns, list(pooled), rows, firsts)]
     counts = {reason: int(np.count_nonzero(rows)) for reason, rows in left_out.items()}
     return Cells(cells, edges, faults, {"given": len(group), **counts, "used": len(rows)}, notes)

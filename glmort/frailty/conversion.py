@@ -12,6 +12,7 @@ from glmort.frailty.model import FrailtyModel
 from glmort.frailty.result import FrailtyFit
 from glmort.graduation import Graduation
 from glmort.graduation.implied_frailty import implied_frailty, shape_of
+from glmort.tables.evidence import warned
 
 _ADULT = 30
 
@@ -73,7 +74,9 @@ def _notes(fit: Graduation, cohort: FrailtyModel, covariates: dict[str, Any]) ->
     notes = []
     if covariates:
         notes.append(f"The figures are for {assignments(covariates)}.")
-    if fit.model.position("kappa") not in fit.model.free_links:
+    if "shape" in fit.frailty_doubts(covariates):
+        pass  # Its warning says that nothing follows.
+    elif fit.model.position("kappa") not in fit.model.free_links:
         notes.append("The amount of frailty is fixed by the law or its parameters, not estimated.")
     else:
         profile = fit.profile("kappa")
@@ -147,7 +150,7 @@ def from_graduation(fit: Graduation, /, at: Any = None, **covariates: Any) -> Fr
     if isinstance(model.link, glm.GompertzIGLink):  # On the boundary, its law is Gompertz.
         frailty = InverseGaussian(frailty.variance)
     likelihood = f"mean frailty, by {model.estimator}"
-    return FrailtyFit(
+    found = FrailtyFit(
         cohort.baseline,
         frailty,
         background=cohort.background,
@@ -159,3 +162,5 @@ def from_graduation(fit: Graduation, /, at: Any = None, **covariates: Any) -> Fr
         notes=tuple(_notes(fit, cohort, covariates)),
         at=covariates,
     )
+    warned(found.doubts)
+    return found

@@ -9,15 +9,17 @@ import pandas as pd
 
 from glmort._text import listed
 from glmort.diagnostics.ageing import observed_hazards
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, unchecked
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
 from glmort.frailty.conversion import from_graduation
 from glmort.frailty.result import FrailtyFit
 from glmort.graduation import graduate
+from glmort.graduation.choosing import with_usual_ages
 from glmort.laws import Survival
 from glmort.tables import LifeTable
 from glmort.tables.checks import check_survival
+from glmort.tables.evidence import warned
 
 _LAWS = {"gamma": "perks", "inverse_gaussian": "gompertz_ig", "power_variance": "power_variance"}
 _METHODS = ("poisson", "normal", "least_squares")
@@ -52,7 +54,7 @@ def fit(
     method: str | None = None,
     ages: tuple[float, float] | None = None,
     makeham: bool = False,
-    likelihood: str = "quasipoisson",
+    likelihood: str = "overdispersed",
 ) -> FrailtyFit:
     """Estimate a Gompertz baseline and the variance of frailty. No starting values are needed.
 
@@ -67,10 +69,11 @@ def fit(
         exposures. "normal" is Su and Sherris's likelihood, and comes with the Poisson estimate.
         "least_squares" is Wang and Brown's, on the hazards, and is the default for a table.
     ages : (float, float), optional
-        The youngest and oldest age to fit, both included. Gompertz's law suits adult ages only.
+        The youngest and oldest age to fit, both included. By default old ages, if the data have
+        young ones too, since Gompertz's law suits adults only.
     makeham : bool
         Add a constant hazard, outside gamma frailty.
-    likelihood : {"quasipoisson", "poisson", "binomial"}
+    likelihood : {"overdispersed", "quasipoisson", "poisson", "binomial"}
         For the Poisson estimator, as in `glmort.graduate`.
 
     Returns
@@ -89,7 +92,7 @@ def fit(
         raise DataError("A Series could hold q or m. Give LifeTable.from_q(...) or from_m(...).")
     if isinstance(data, LifeTable):
         data = _as_rates(data, ages)
-    experience = as_experience(data)
+    experience, ages = with_usual_ages(as_experience(data), law, ages)
     method = method or ("least_squares" if experience.rates_only else "poisson")
     method = _chosen(method, _METHODS, "method")
     if makeham and (law != "perks" or method == "normal"):
@@ -109,7 +112,10 @@ def fit(
         return from_graduation(graduation)
     from glmort.frailty.normal_fit import fit_normal  # scipy.optimize is slow to load.
 
-    return fit_normal(from_graduation(graduation))
+    with unchecked():
+        found = fit_normal(from_graduation(graduation))
+    warned(found.doubts)
+    return found
 
 
 def sum_of_squares(curve: Survival, table: LifeTable, ages: tuple[float, float]) -> float:

@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmort._text import listed, number
-from glmort.errors import ModelError
+from glmort.errors import ModelError, doubts_met
 from glmort.frailty.lives import Stepped
 from glmort.frailty.model import CAVEAT, FrailtyModel, check_cohort, checked_percentiles
 from glmort.results import Result
 from glmort.results.blocks import Block, Paragraph, Table
 from glmort.tables import annuity
+from glmort.tables.evidence import warned
 
 _PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
 _TERMS = ("timing", "deferred", "term", "frequency", "escalation")
@@ -56,6 +57,9 @@ class AnnuitySpread(Result):
     notes: tuple[str, ...] = field()
     _basis: str
     _lives: pd.DataFrame = field(repr=False)
+    warnings: tuple[str, ...] = ()
+    #: Whether the data say how frail the lives are.
+    identified: bool = True
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each life.
@@ -76,7 +80,10 @@ class AnnuitySpread(Result):
 
     def _record(self) -> dict[str, Any]:
         names = ("age", "cohort_value", "break_even_frailty", "share_overpaying", "cross_subsidy")
-        return {name: getattr(self, name) for name in names} | {"lives": self._lives}
+        return {name: getattr(self, name) for name in names} | {
+            "lives": self._lives,
+            "identified": self.identified,
+        }
 
     def blocks(self, caveat: bool = True) -> list[Block]:
         """Return the values and the cross-subsidy."""
@@ -90,6 +97,8 @@ class AnnuitySpread(Result):
             if self.share_overpaying
             else "The annuity is worth the same to every life, so there is no cross-subsidy."
         )
+        if not self.identified:
+            verdict = "These data do not determine the cross-subsidy: see the warnings."
         return [
             Table([header, *rows], ">" * len(header)),
             Paragraph(f"The cohort's value is {self.cohort_value:.4f}. {verdict}"),
@@ -207,7 +216,9 @@ def annuities(
     ([16.44, 11.6], 13.94)
     """
     value = valuer(cohort, age, interest, stepped, **terms)
-    price, spread = value(None), cohort.frailty_at(age)
+    with doubts_met() as met:
+        price, spread = value(None), cohort.frailty_at(age)
+        own = warned(getattr(cohort, "doubts", {}))
     if not price > 0:
         raise ModelError("On these terms the annuity is worth nothing. Check the age and terms.")
     if percentiles is None:
@@ -235,4 +246,6 @@ def annuities(
             " too high for real lives. Fit older ages too, or end the payments sooner."
         )
     transfer = _transfer(spread, value, price)
-    return AnnuitySpread(age, price, *transfer, tuple(notes), _basis(age, interest, terms), lives)
+    basis, known = _basis(age, interest, terms), not own.keys() & {"unidentified", "shape"}
+    doubts = tuple(dict.fromkeys(met))
+    return AnnuitySpread(age, price, *transfer, tuple(notes), basis, lives, doubts, known)

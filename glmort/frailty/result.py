@@ -1,7 +1,7 @@
 """A frailty model with the estimates behind it."""
 
 import math
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,11 @@ from glmort._text import number
 from glmort.experience.origin import Origin
 from glmort.frailty.distributions import tweedie_power
 from glmort.frailty.model import FrailtyModel
+from glmort.graduation.doubts import UNIDENTIFIED
 from glmort.results import Fit
 from glmort.results.blocks import Block, Facts, Paragraph, Plot, Table
+from glmort.tables.evidence import Evidence
+from glmort.tables.vetting import fit_doubts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,7 +87,24 @@ class FrailtyFit(FrailtyModel, Fit):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt its figures."""
-        return self.graduation.warnings
+        found = self.doubts | fit_doubts(self, self._evidence())
+        return tuple(dict.fromkeys([*found.values(), *self.source.doubts]))
+
+    @property
+    def doubts(self) -> dict[str, str]:
+        """The reasons to doubt its frailty, by kind."""
+        found = self.graduation.frailty_doubts(self.at)
+        if self.status == "ridge":
+            found["unidentified"] = UNIDENTIFIED
+        return found
+
+    def _evidence(self) -> Evidence:
+        evidence = self.graduation.evidence(self.at)
+        if self.poisson is None:
+            return evidence
+        middle = (evidence.start + evidence.end) / 2  # Its curve is not the graduation's.
+        ratio = self.hazard(middle) / self.poisson.hazard(middle)
+        return replace(evidence, expected=evidence.expected * ratio, errors=None)
 
     @property
     def llf(self) -> float:

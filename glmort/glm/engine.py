@@ -1,13 +1,12 @@
 """Fit a model to many tables at once. Arrays in, arrays out."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from glmort._types import Array
 from glmort.glm.algebra import inverse_root
+from glmort.glm.dispersion import critical_value, dispersion
 from glmort.glm.existence import Outcome
 from glmort.glm.intervals import crossings
 from glmort.glm.problem import Evaluation, Problem
@@ -26,7 +25,13 @@ class Estimates(NamedTuple):
     intervals: Array  # (tables, named parameters, 2)
     deviance: Array  # without any penalty
     scale: Array
+    scale_df: Array  # behind the scale; infinite if that is not estimated
     df_resid: Array  # under a penalty, by the effective number of parameters
+
+    @classmethod
+    def restored(cls, state: dict[str, Array], overdispersed: bool) -> "Estimates":
+        """Rebuild from the fields by name, of which a stored fit may lack `scale_df`."""
+        return cls(**{"scale_df": np.where(overdispersed, state["df_resid"], np.inf), **state})
 
     @classmethod
     def blank(cls, problem: Problem, df_resid: Array) -> "Estimates":
@@ -39,36 +44,20 @@ class Estimates(NamedTuple):
             if np.count_nonzero(marks := blamed >= 0):
                 outcome = np.where(marks, fault.value, outcome)
                 culprit = np.where(marks, blamed, culprit).astype(int)
-        shapes = [(size,), (size, size), (problem.named, 2), (), ()]
-        values, root, ends, deviance, scale = (np.full((count, *each), np.nan) for each in shapes)
-        return cls(outcome, culprit, values, root, ends, deviance, scale, df_resid)
+        shapes = [(size,), (size, size), (problem.named, 2), (), (), ()]
+        unknown = [np.full((count, *each), np.nan) for each in shapes]
+        return cls._make([outcome, culprit, *unknown, df_resid])
 
 
-@lru_cache(maxsize=1024)
-def _t_quantile(df: float, alpha: float) -> float:
-    return float(special.stdtrit(df, alpha / 2)) if df > 0 else np.nan
-
-
-def critical_value(alpha: float, df_resid: Array, overdispersed: bool) -> Array:
-    """Return the rise in scaled deviance that bounds a profile interval."""
-    if overdispersed:
-        # The quantile is slow to find, and the tables of a batch share a few.
-        return np.array([_t_quantile(df, alpha) for df in df_resid.tolist()]) ** 2
-    return np.full(np.shape(df_resid), special.ndtri(alpha / 2) ** 2)
-
-
-def measures(problem: Problem, best: Evaluation, root: Array) -> tuple[Array, Array, Array]:
-    """Return each table's deviance without its penalty, its dispersion, and its residual df."""
+def measures(problem: Problem, best: Evaluation, root: Array) -> tuple[Array, ...]:
+    """Return each table's deviance without its penalty, and `Estimates` from `scale` on."""
     deviance = best.deviance
     df_resid = np.count_nonzero(problem.weight, axis=1) - np.count_nonzero(problem.free)
     if (penalty := problem.predictor.penalty) is not None:
         coefficients, own = best.point[:, problem.named :], root[:, problem.named :]
         deviance = deviance - np.vecdot(coefficients, (penalty @ coefficients[:, :, None])[:, :, 0])
         df_resid = df_resid + (own * (penalty @ own)).sum(axis=(1, 2))
-    scale = np.ones(len(deviance))
-    if problem.overdispersed:
-        scale = best.pearson / np.where(df_resid > 0, df_resid, np.nan)
-    return np.maximum(deviance, 0), scale, df_resid
+    return np.maximum(deviance, 0), *dispersion(problem, best, df_resid), df_resid
 
 
 def _profile(found: Search, gap: Array, last_try: bool) -> tuple[Array, bool]:
@@ -95,15 +84,15 @@ def _figures(found: Search, alpha: float | None) -> tuple[Array, ...]:
     problem, best, intervals = found.problem, found.best, np.array(np.nan)
     for restarts_left in reversed(range(_MOST_RESTARTS)):
         root = inverse_root(best.information, problem.free)
-        deviance, scale, df_resid = measures(problem, best, root)
+        deviance, scale, scale_df, df_resid = measures(problem, best, root)
         if alpha is None:
             break
-        gap = scale * critical_value(alpha, df_resid, problem.overdispersed)
+        gap = scale * critical_value(alpha, scale_df)
         intervals, restarted = _profile(found, gap, not restarts_left)
         if not restarted:
             break
     values, root = problem.natural(np.arange(len(scale)), best.point, root)
-    return values, root, intervals, deviance, scale, df_resid
+    return values, root, intervals, deviance, scale, scale_df, df_resid
 
 
 @np.errstate(all="ignore")  # Trial points overflow; they get infinite deviance and are refused.

@@ -89,6 +89,8 @@ class Problem:
     held: Mapping[str, float] = field(default_factory=dict)
     #: (tables, named parameters). A search sets it from the data.
     unit: Array = field(default_factory=lambda: np.ones((1, 0)))
+    #: Whether the dispersion pools thin cells, and is at least 1.
+    guarded: bool = False
 
     def take(self, tables: Array) -> Self:
         """Return some of the tables, with units of 1."""
@@ -176,6 +178,12 @@ class Problem:
         """Cut so many points into runs whose cells stay in cache."""
         size = max(1, BLOCK_CELLS // self.rate.shape[1])
         return (slice(first, first + size) for first in range(0, count, size))
+
+    def hazard(self, tables: Array, point: Array) -> Array:
+        """Return the hazard in each cell, at each point."""
+        theta, links = self.theta(tables, point).T[..., None], len(self.link.parameters)
+        eta = self.predictor.evaluate(tables, list(theta[links:]), point[:, self.named :])[0]
+        return self.link.derivatives(eta, *theta[:links])[0]
 
     def evaluate(self, tables: Array, point: Array) -> Evaluation:
         """Evaluate each point on its table. An impossible point has infinite deviance."""

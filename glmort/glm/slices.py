@@ -8,6 +8,7 @@ import numpy as np
 
 from glmort._types import Array
 from glmort.glm.algebra import inverse_root
+from glmort.glm.figure_limits import Figures, figure_limits
 from glmort.glm.parameter import RateRange
 from glmort.glm.problem import Problem
 from glmort.glm.search import own_starts, trial_axes
@@ -60,3 +61,26 @@ class Slicer:
         values, root = problem.natural(rows, found.point, inverse_root(state.information, free))
         values[:, : problem.named] = np.where(held, theta, values[:, : problem.named])
         return Slice(values, root, np.maximum(found.deviance, 0))
+
+    @np.errstate(all="ignore")
+    def limits(self, theta: Array, gap: float, figures: Figures, count: int) -> Array:
+        """Return the profile limits of figures of the parameters, as `figure_limits` does.
+
+        The first row of `theta` is the estimate; each other moves one parameter to start from.
+        """
+        problem, rows = self._problem, np.zeros(len(theta), dtype=int)
+        starts = problem.evaluate(rows, problem.start(rows, theta, self._hazard))
+        moved = theta != theta[0]
+        for held in np.unique(moved, axis=0):
+            some = (moved == held).all(axis=1).nonzero()[0]
+            state, free = starts.take(some), problem.free.copy()
+            free[: problem.named] &= ~held if held.any() else False
+            minimise(problem, rows[some], state, free)
+            starts.put(some, state)
+        under = (starts.deviance <= starts.deviance[0] + 1.01 * gap).nonzero()[0]
+
+        def of_points(which: Array, point: Array) -> Array:
+            no_root = np.empty((*point.shape, 0))
+            return figures(which, problem.natural(np.zeros_like(which), point, no_root)[0])
+
+        return figure_limits(problem, starts.take(under), gap, of_points, count)

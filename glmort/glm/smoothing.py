@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 
 from glmort._types import Array
 from glmort.glm.algebra import inverse_root, of_tables, solve
-from glmort.glm.engine import Estimates, critical_value, measures
+from glmort.glm.dispersion import critical_value
+from glmort.glm.engine import Estimates, measures
 from glmort.glm.existence import Outcome
 from glmort.glm.parameter import Parameter
 from glmort.glm.predictor import Linear, Predictor
@@ -41,14 +42,19 @@ class Smooth(Predictor):
 
     design: Array  # (tables, cells, knots)
     order: int
+    #: For each table, whether its first knot is the first year of life.
+    infants: Array
     parameters = (Parameter("roughness", reciprocal="smoothing"),)
 
 
 @lru_cache(maxsize=32)
-def _waves(knots: int, order: int) -> tuple[Array, Array]:
-    """Return curves of mean square 1, polynomials first, and their squared differences' sums."""
-    _, sizes, waves = np.linalg.svd(np.diff(np.eye(knots), order, axis=0))
-    return waves[::-1].T * knots**0.5, knots * np.append(np.zeros(order), sizes[::-1] ** 2)
+def _waves(knots: int, order: int, apart: int) -> tuple[Array, Array]:
+    """Return curves of mean square 1, polynomials first, and their squared differences' sums.
+
+    The first `apart` knots are in no difference, and so are as free as a polynomial.
+    """
+    _, sizes, waves = np.linalg.svd(np.diff(np.eye(knots), order, axis=0)[apart:])
+    return waves[::-1].T * knots**0.5, knots * np.append(np.zeros(order + apart), sizes[::-1] ** 2)
 
 
 class _Curves(NamedTuple):
@@ -64,15 +70,19 @@ class Smoother:
     def __init__(self, problem: Problem, row: int = 0) -> None:
         smooth, used = problem.predictor, problem.weight[row] > 0
         assert isinstance(smooth, Smooth)
-        design, self._order = of_tables(smooth.design, np.array([row]))[0, used], smooth.order
-        self._waves, self._cost = _waves(design.shape[1], smooth.order)
+        design = of_tables(smooth.design, np.array([row]))[0, used]
+        # Infants die of other causes, at a rate that says nothing of the next age's.
+        infants = of_tables(smooth.infants, np.array([row]))[0] and problem.rate[row, 0] > 0
+        apart = int(infants and len(design) > smooth.order + 3)
+        self._order = smooth.order + apart
+        self._waves, self._cost = _waves(design.shape[1], smooth.order, apart)
         basis, self._fixed = (design @ self._waves).T[None], problem.held.get("roughness")
         linear = Linear(basis, np.zeros((1, len(design))), self._waves[None], np.array([-1]))
         rate, weight = problem.rate[row, used][None], problem.weight[row, used][None]
         self._table = replace(problem, rate=rate, weight=weight, predictor=linear, held={})
-        self._basis, self._spare = basis[0], len(design) - smooth.order
+        self._basis, self._spare = basis[0], len(design) - self._order
         # Below this roughness, no bend is large enough for the data to notice.
-        bends = design.shape[1] * np.mean(1 / self._cost[smooth.order :])
+        bends = design.shape[1] * np.mean(1 / self._cost[self._order :])
         self._unit = 0.01 / max(self._table.deaths[0] * bends, 1e-300)
         # At the grid's end, even the sharpest bend is next to free.
         self._grid = np.arange(max(np.log(1e5 * bends * self._cost[-1] / design.shape[1]), 26) + 1)
@@ -189,18 +199,18 @@ class Smoother:
         return self._unit * np.sinh([low, high])
 
     @cached_property
-    def estimates(self) -> tuple[Array, Array, float, float, float]:
-        """The values, the root of their covariance, the deviance, dispersion and residual df."""
+    def estimates(self) -> tuple[Array, Array, float, float, float, float]:
+        """The values, the root of their covariance, and `Estimates` from the deviance on."""
         position, bend, (problem, state, *_) = self.best
         root = inverse_root(state.information, problem.free)
-        deviance, scale, df_resid = (each[0] for each in measures(problem, state, root))
+        deviance, scale, scale_df, df_resid = (each[0] for each in measures(problem, state, root))
         scale = max(scale, 1)
         error = self._unit * np.cosh(position) / np.sqrt(bend * scale) if bend > 0 else 0.0
         roughness = self._unit * np.sinh(position) if self._fixed is None else self._fixed
         values = np.append(roughness, self._waves @ state.point[0])
         both = np.zeros((len(values), len(values)))
         both[0, 0], both[1:, 1:] = error, self._waves @ root[0]
-        return values, both, deviance, scale, df_resid
+        return values, both, deviance, scale, scale_df, df_resid
 
     def spread(self, index: int, ends: Array, fractions: Array) -> Array:
         """Return roughnesses at `fractions` of the way between `ends`."""
@@ -210,7 +220,7 @@ class Smoother:
     @np.errstate(all="ignore")
     def fit(self, theta: Array, held: Array, short_step: float = 0.0) -> Slice:
         """Return the criterion at each roughness, shifted and scaled to read as a deviance."""
-        _, _, deviance, scale, _ = self.estimates
+        deviance, scale = self.estimates[2:4]
         rise = self.curves(np.arcsinh(theta[:, 0] / self._unit)).criterion - self.best[2].criterion
         return Slice(theta, np.empty(0), deviance + scale * rise)
 
@@ -220,7 +230,7 @@ def smooth_tables(problem: Problem, alpha: float | None = 0.05) -> Estimates:
     """Smooth every table. The values are the roughness, then the log hazard at each knot."""
     assert isinstance(problem.predictor, Smooth)
     count, size = len(problem.rate), problem.predictor.design.shape[2] + 1
-    shapes = [(size,), (size, size), (1, 2), (), (), ()]
+    shapes = [(size,), (size, size), (1, 2), (), (), (), ()]
     blank = (np.full((count, *shape), np.nan) for shape in shapes)
     found = Estimates(np.zeros(count, dtype=int), np.zeros(count, dtype=int), *blank)
     for row in range(count):
@@ -228,8 +238,8 @@ def smooth_tables(problem: Problem, alpha: float | None = 0.05) -> Estimates:
         found.outcome[at], found.culprit[at], *_, found.df_resid[at] = smoother.screened()
         if found.outcome[row] == Outcome.FITTED:
             found.values[row], found.root[row], *rest = smoother.estimates
-            found.deviance[row], found.scale[row], found.df_resid[row] = rest
+            found.deviance[row], found.scale[row], found.scale_df[row], found.df_resid[row] = rest
             if alpha is not None:
-                critical = critical_value(alpha, found.df_resid[at], problem.overdispersed)
+                critical = critical_value(alpha, found.scale_df[at])
                 found.intervals[row] = smoother.interval(critical.item())
     return found

@@ -1,8 +1,10 @@
 """`graduate` and `graduate_each`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmort._text import label
@@ -10,6 +12,7 @@ from glmort.errors import DataError, ModelError, warn
 from glmort.experience import Experience
 from glmort.experience.cells import make_cells
 from glmort.glm import MortalityLink
+from glmort.graduation.choosing import choice_note, choose, is_auto, noting
 from glmort.graduation.collection import Graduations, number_groups
 from glmort.graduation.fitting import Fitter
 from glmort.graduation.groups import fit_groups
@@ -21,11 +24,10 @@ from glmort.graduation.spec import Spec
 from glmort.laws import Law
 
 LawChoice = str | MortalityLink | type[MortalityLink] | type[Law] | Spec
+_GROUPS_TO_CHOOSE_BY = 6
 
 
-def _prepare(
-    data: Any, spec: Spec, exposure: str | None, age_basis: str | None
-) -> tuple[Experience, Model]:
+def _experience(data: Any, exposure: str | None, age_basis: str | None) -> Experience:
     if not isinstance(data, Experience):
         data = Experience(data, exposure=exposure, age_basis=age_basis)
     if exposure not in (None, data.exposure) or age_basis not in (None, data.age_basis):
@@ -33,6 +35,10 @@ def _prepare(
             f"This Experience has {data.exposure} exposure and age {data.age_basis} birthday. "
             "Give other conventions to glmort.read or Experience instead."
         )
+    return data
+
+
+def _prepare(data: Experience, spec: Spec) -> tuple[Experience, Model]:
     kind = None if data.rates_only else data.exposure
     model = make_model(spec, Conventions(data.covariates, data.age_basis, kind))
     if spec.weights is not None:
@@ -40,9 +46,28 @@ def _prepare(
     if model.method.needs_exposure:
         purpose = "Weighting" if model.method.loss else "A likelihood"
         data.require_counts(purpose, ', or fit with method="least_squares"')
-    for doubt in model.warnings:
-        warn(doubt)
     return data.rates_as_counts() if data.rates_only else data, model
+
+
+def _solve(data: Experience, spec: Spec) -> Solution:
+    experience, model = _prepare(data, spec)
+    cells = make_cells(experience, model.rule)
+    if cells.faults:
+        raise DataError(cells.faults[0])
+    fitter = Fitter(model, cells, {}, intervals=not model.smooths)
+    batches = list(fitter.batches())
+    if fitter.errors:
+        raise fitter.errors[0]
+    return Solution.from_batch(model, experience, cells, batches[0], 0)
+
+
+def _settled(
+    data: Experience, spec: Spec, groups: list[Experience]
+) -> tuple[Experience, Spec, pd.DataFrame]:
+    """Choose one law for some groups of the data, which then note it."""
+    candidates = choose(lambda *each: Graduation(_solve(*each)), groups, spec)
+    data = noting(data, choice_note(candidates, len(groups)))
+    return data, spec.replace(law=candidates.index[0]), candidates
 
 
 def graduate(
@@ -52,7 +77,7 @@ def graduate(
     formula: str | None = None,
     ages: tuple[float, float] | None = None,
     method: str = "likelihood",
-    likelihood: str = "quasipoisson",
+    likelihood: str = "overdispersed",
     fixed: Mapping[str, float] | None = None,
     open_group: bool = False,
     weights: str | None = None,
@@ -69,6 +94,7 @@ def graduate(
     law : str, Law class, MortalityLink or Spec
         A name such as "perks", "heligman_pollard", "gm(1,3)" or "whittaker_henderson", all of
         which ``glmort laws`` lists; a subclass of `glmort.laws.Law`; or a link, or its class.
+        "auto" tries many and gives its reasons in ``candidates``; "auto_link" tries only links.
         Another fit's ``spec`` takes the place of this and the next eight arguments.
     formula : str, optional
         A patsy formula for the linear predictor, such as ``"~ age + sex"``, in which ``age``
@@ -79,7 +105,9 @@ def graduate(
     method : str
         "likelihood", "least_squares", "weighted_least_squares", "ballegeer",
         "relative_least_squares" or "logit_regression".
-    likelihood : {"quasipoisson", "poisson", "binomial"}
+    likelihood : {"overdispersed", "quasipoisson", "poisson", "binomial"}
+        The first two are Poisson's with an estimated dispersion: "quasipoisson" is R's, and the
+        default pools cells that expect under one death and is at least 1.
         The exposure is converted if need be: binomial uses initial, the others central.
     fixed : mapping, optional
         Parameters to hold at given values, by their names in ``params``.
@@ -114,15 +142,14 @@ def graduate(
     >>> graduate(data, "gompertz")
     <Graduation: Gompertz, beta = 3.7474e-05, p = 0.093405; deviance 0.176, converged>
     """
-    experience, model = _prepare(data, Spec.among(locals()), exposure, age_basis)
-    cells = make_cells(experience, model.rule)
-    if cells.faults:
-        raise DataError(cells.faults[0])
-    fitter = Fitter(model, cells, {}, intervals=not model.smooths)
-    batches = list(fitter.batches())
-    if fitter.errors:
-        raise fitter.errors[0]
-    return Graduation(Solution.from_batch(model, experience, cells, batches[0], 0))
+    spec, candidates = Spec.among(locals()), None
+    data = _experience(data, exposure, age_basis)
+    if is_auto(spec.law):
+        data, spec, candidates = _settled(data, spec, [data])
+    solution = _solve(data, spec)
+    for doubt in solution.model.warnings:
+        warn(doubt)
+    return Graduation(solution if candidates is None else replace(solution, candidates=candidates))
 
 
 def graduate_each(
@@ -133,7 +160,7 @@ def graduate_each(
     formula: str | None = None,
     ages: tuple[float, float] | None = None,
     method: str = "likelihood",
-    likelihood: str = "quasipoisson",
+    likelihood: str = "overdispersed",
     fixed: Mapping[str, float] | None = None,
     open_group: bool = False,
     weights: str | None = None,
@@ -164,23 +191,32 @@ def graduate_each(
     >>> graduate_each(glmort.datasets.load("annuitants"), "gompertz", by="sex")
     <Gompertz graduations by sex, 2 groups: 2 converged>
     """
-    experience, model = _prepare(data, Spec.among(locals()), exposure, age_basis)
+    spec, candidates = Spec.among(locals()), None
+    data = _experience(data, exposure, age_basis)
     names = [by] if isinstance(by, str) else list(dict.fromkeys(by))
     if not names:
         raise ModelError("by names no column. Name one, or use graduate for a single fit.")
     for name in names:
-        experience.require(name, experience.covariates, "group by")
-        if name in model.rule.covariates:
-            raise ModelError(
-                f"{label(name)} is constant in each group. Take it out of the formula."
-            )
-    group, labels = number_groups(experience, names)
+        data.require(name, data.covariates, "group by")
+    group, labels = number_groups(data, names)
+    if is_auto(spec.law):
+        some = np.unique(np.linspace(0, len(labels) - 1, _GROUPS_TO_CHOOSE_BY).round())
+        groups = [data.take(group == number, "one group") for number in some]
+        data, spec, candidates = _settled(data, spec, groups)
+    experience, model = _prepare(data, spec)
+    if constant := [name for name in names if name in model.rule.covariates]:
+        raise ModelError(
+            f"{label(constant[0])} is constant in each group. Take it out of the formula."
+        )
+    for doubt in model.warnings:
+        warn(doubt)
     cells = make_cells(experience, model.rule, group)
     faults = dict(cells.faults)
     for number in labels.index[labels.isna().any(axis=1)]:
         row = experience.describe_row(int((group == number).argmax()))
         faults[number] = f"{row}: a value to group by is missing. Fill it in."
     batches, reasons = fit_groups(model, cells, faults, n_jobs)
-    return Graduations(
-        model, experience, names, batches, reasons, (*experience.notes, *cells.notes)
-    )
+    notes = (*experience.notes, *cells.notes)
+    fits = Graduations(model, experience, names, batches, reasons, notes)
+    fits.candidates = candidates
+    return fits

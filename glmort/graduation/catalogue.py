@@ -71,8 +71,12 @@ CATALOGUE = {
 }
 ALIASES = {"beard": "perks", "demoivre": "de_moivre"}
 SMOOTHING = "whittaker_henderson"
+#: Smoothing that goes on beyond the data along Kannisto's curve.
+CLOSED_SMOOTHING = f"{SMOOTHING}_kannisto"
+#: The names that leave the choice to glmort: of any model, and of a law that is a link.
+AUTO, AUTO_LINK = "auto", "auto_link"
 _GM = re.compile(r"(l?gm)_?\(?_?(\d\d?)_?[,_]_?(\d\d?)_?\)?")
-_SMOOTHING = re.compile(SMOOTHING + r"(?:\(([1-4])\))?")
+_SMOOTHING = re.compile(SMOOTHING + r"(?:_kannisto)?(?:\(([1-4])\))?")
 
 
 def _by_name(text: str) -> Any:
@@ -87,7 +91,7 @@ def _by_name(text: str) -> Any:
         return NamedLaw(family.title.lower(), family.title), family
     if match := _SMOOTHING.fullmatch(name):
         return NamedLaw(name, "Whittaker-Henderson"), int(match[1] or 2)
-    return text
+    return (NamedLaw(name, "Automatic"), 0) if name in (AUTO, AUTO_LINK) else text
 
 
 def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink | Family | int]:
@@ -107,7 +111,7 @@ def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink | Family | int]:
     if isinstance(law, type) and issubclass(law, glm.MortalityLink):
         law = law()
     if not isinstance(law, glm.MortalityLink):
-        names = [*CATALOGUE, "gm(r,s)", "lgm(r,s)", SMOOTHING]
+        names = [AUTO, *CATALOGUE, "gm(r,s)", "lgm(r,s)", SMOOTHING]
         raise ModelError(f"Unknown law {law!r}. Choose from: {listed(names, 30)}.")
     kind = type(law)
     if kind.inverse is not glm.MortalityLink.inverse:

@@ -24,7 +24,7 @@ from glmort.experience.cells import make_cells
 from glmort.experience.experience import check_format
 from glmort.experience.origin import call
 from glmort.glm.engine import Estimates
-from glmort.graduation.descriptions import data_checksum
+from glmort.graduation.descriptions import candidates_block, data_checksum
 from glmort.graduation.fitting import Batch
 from glmort.graduation.flags import flags
 from glmort.graduation.kinds import model_from
@@ -34,6 +34,7 @@ from glmort.graduation.solution import Solution
 from glmort.results import Result
 from glmort.results.blocks import Block, Facts, Plot, Table, bulleted
 from glmort.results.script import assignment
+from glmort.tables.evidence import gathered
 
 
 def number_groups(experience: Experience, by: list[str]) -> tuple[Array, pd.DataFrame]:
@@ -74,6 +75,9 @@ class Graduations(Result, Mapping[Any, Graduation]):
     ['period', 'sex', 'a', 'b', 'p', 'a_low', 'a_high', 'deviance', 'status', 'reason']
     """
 
+    #: For the law "auto", what was tried, as for one fit, with means over some of the groups.
+    candidates: pd.DataFrame | None = None
+
     def __init__(
         self,
         model: Model,
@@ -88,7 +92,14 @@ class Graduations(Result, Mapping[Any, Graduation]):
         self._batches, self._reasons, self.by = batches, reasons, by
         self.title, self.source = f"{model.law.title} graduations", source
         self.options = model.spec.arguments() | {"by": by}
-        self.notes, self.warnings = source.notes, (*source.doubts, *model.warnings)
+        self.notes = source.notes
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt the figures, each kind once with the groups that it holds for."""
+        own = {key: self[key].doubts for key in progress(self, "groups", desc="Checking")}
+        found = [*gathered(own), *self.source.doubts, *self.model.warnings]
+        return tuple(dict.fromkeys(found))
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -100,16 +111,19 @@ class Graduations(Result, Mapping[Any, Graduation]):
             "reasons": self._reasons,
             "notes": self.notes,
             "doubts": self.source.doubts,
+            "candidates": self.candidates,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
-        batches = [
-            Batch(**{**b, "estimates": Estimates(**b["estimates"])}) for b in state["batches"]
-        ]
         model, experience = model_from(state["options"]), state["experience"]
+        batches = [
+            Batch(**{**b, "estimates": Estimates.restored(b["estimates"], model.overdispersed)})
+            for b in state["batches"]
+        ]
         notes = tuple(Doubt(n) if n in state.get("doubts", ()) else n for n in state["notes"])
         Graduations.__init__(self, model, experience, state["by"], batches, state["reasons"], notes)
+        self.candidates = state.get("candidates")
 
     @cached_property
     def _groups(self) -> tuple[Array, pd.DataFrame]:
@@ -248,7 +262,8 @@ class Graduations(Result, Mapping[Any, Graduation]):
     def blocks(self) -> list[Block]:
         """Return a table of every group, and the reasons for failures."""
         facts = Facts({"Groups": self.headline, "Data": label(self.source)})
-        return [facts, self.overview(), *bulleted("Failed", self.failure_sentences())]
+        failed = bulleted("Failed", self.failure_sentences())
+        return [facts, self.overview(), *failed, *candidates_block(self.candidates)]
 
     def figures(self) -> list[Plot]:
         """Return every group's curve, if each has one, and their residuals."""

@@ -1,19 +1,48 @@
 """A graduation as blocks, JSON, figures and a script."""
 
 import hashlib
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from glmort._text import Text
+from glmort._text import Text, number
 from glmort.experience.origin import Origin
 from glmort.graduation import summary
 from glmort.graduation.confidence import profiled_names
+from glmort.graduation.doubts import doubts_of
 from glmort.graduation.fitted_law import FittedLaw
 from glmort.graduation.implied_frailty import has_frailty, implied_frailty
 from glmort.results import Fit
-from glmort.results.blocks import Block, Code, Estimates, Facts, Paragraph, Plot, Section
+from glmort.results.blocks import (
+    Block,
+    Bullets,
+    Code,
+    Estimates,
+    Facts,
+    Paragraph,
+    Plot,
+    Section,
+    Table,
+)
 from glmort.results.script import assignment
+
+#: The laws whose parameters mean little unless their frailty is identified.
+_ABOUT_FRAILTY = ("gompertz_ig", "power_variance")
+
+
+def candidates_block(candidates: pd.DataFrame | None) -> list[Section]:
+    """Return what the law "auto" tried, if it was asked for."""
+    if candidates is None:
+        return []
+    rows = [
+        [law, *(number(each, 5) for each in figures), verdict]
+        for law, *figures, verdict, _ in candidates.itertuples()
+    ]
+    reasons = candidates["reason"][candidates["verdict"] != "passed over"]
+    header = ["Law", "Parameters", "Deviance", "Behind", "Verdict"]
+    said = Bullets([f"{law}: {reason}" for law, reason in reasons.items()])
+    return [Section("Candidates", [Table([header, *rows], "<>>><"), said])]
 
 
 def data_checksum(rows: pd.DataFrame) -> dict[str, str]:
@@ -42,7 +71,26 @@ class Described(FittedLaw, Fit):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt its figures."""
-        return (*self.source.doubts, *self.model.warnings)
+        found = [*self.doubts.values(), *self.source.doubts, *self.model.warnings]
+        return tuple(dict.fromkeys(found))
+
+    @cached_property
+    def doubts(self) -> dict[str, str]:
+        """Those of the `warnings` that come from holding the curve against its data, by kind."""
+        found = doubts_of(self._solution)
+        if self.model.law.name in _ABOUT_FRAILTY:
+            own = self.frailty_doubts(self.main_series)
+            found |= {kind: own[kind] for kind in ("second minimum", "unidentified") if kind in own}
+        return found
+
+    @property
+    def candidates(self) -> pd.DataFrame | None:
+        """For the law "auto", a row for each that was tried, the chosen one first.
+
+        Columns are parameters, deviance, behind (the best sound one, in quasi-AIC), verdict and
+        reason.
+        """
+        return None if self._solution.candidates is None else self._solution.candidates.copy()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -87,6 +135,7 @@ class Described(FittedLaw, Fit):
             *map(Paragraph, tests),
             *[frailty] * bool(self.model.law.link),
             self.tests(variance_ratio=variance_ratio).block(),
+            *candidates_block(self.candidates),
         ]
 
     def figures(self) -> list[Plot]:
@@ -131,4 +180,5 @@ class Described(FittedLaw, Fit):
             "boundary_tests": self.profile().tests.to_dict("index") if model.free_links else {},
             "tests": self.tests(variance_ratio=variance_ratio).to_frame().to_dict("index"),
             "row_counts": self.row_counts,
+            "candidates": None if self.candidates is None else self.candidates.reset_index(),
         }

@@ -45,8 +45,15 @@ class AgeDesign(LineDesign):
         return (np.maximum(age - self.origin, 0) if self.origin else age)[:, None]
 
 
+#: The knot of the first year of life.
+INFANCY = "age 0.5"
+
+
 class KnotDesign:
-    """Straight lines between knots a year apart, continued beyond the outer ones."""
+    """Straight lines between knots a year apart, continued beyond the outer ones.
+
+    The hazard falls so fast after birth that a line would misstate q, so to age 1.5 it has steps.
+    """
 
     notes: tuple[str, ...] = ()
 
@@ -56,6 +63,8 @@ class KnotDesign:
     def matrix(self, age: Array, covariates: Covariates) -> Array:
         """Return a row for each exact age."""
         matrix, rows = np.zeros((len(age), len(self.columns))), np.arange(len(age))
+        if self.columns[0] == INFANCY:
+            age = np.where(age < 1, 0.5, np.maximum(age, 1.5))
         left = np.floor(age - self._first).clip(0, len(self.columns) - 2).astype(int)
         matrix[rows, left + 1] = age - self._first - left
         matrix[rows, left] = 1 - matrix[rows, left + 1]

@@ -11,6 +11,8 @@ from glmort.errors import ModelError
 from glmort.glm.losses import ON_LOGITS, ON_Q, ON_RATES, Squares
 
 LIKELIHOODS = {"quasipoisson": "quasi-Poisson", "poisson": "Poisson", "binomial": "binomial"}
+#: The default: quasi-Poisson, with a dispersion that is guarded against thin cells.
+GUARDED = "overdispersed"
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,10 @@ def estimator(method: str, likelihood: str) -> tuple[Method, str]:
     name = str(likelihood).lower().replace("-", "")
     if chosen is None:
         raise ModelError(f"Unknown method {method!r}. Choose from: {listed(METHODS)}.")
+    name = "quasipoisson" if name == GUARDED else name
     if name not in LIKELIHOODS:
-        raise ModelError(f"Unknown likelihood {likelihood!r}. Choose from: {listed(LIKELIHOODS)}.")
+        choices = listed([GUARDED, *LIKELIHOODS])
+        raise ModelError(f"Unknown likelihood {likelihood!r}. Choose from: {choices}.")
     if chosen.loss and name != "quasipoisson":
         raise ModelError(f"The method {chosen.name} has no likelihood. Leave one of them out.")
     return chosen, name

@@ -9,13 +9,18 @@ from numpy.typing import ArrayLike
 
 from glmort._arguments import check_alpha
 from glmort._types import Array
-from glmort.errors import ModelError
+from glmort.errors import ModelError, unchecked
 from glmort.experience import Experience
-from glmort.graduation import prediction
+from glmort.experience.origin import source_of
+from glmort.graduation import doubts, prediction
+from glmort.graduation.closed_table import closed_table
 from glmort.graduation.implied_frailty import FIGURES, frailty_estimates, implied_frailty
+from glmort.graduation.limits import interval_named
 from glmort.graduation.prediction import covariates_given
-from glmort.graduation.uncertainty import Valuations, with_interval
+from glmort.graduation.uncertainty import Valuations, backed, with_interval
 from glmort.laws import Survival
+from glmort.tables import LifeTable
+from glmort.tables.evidence import Evidence, warned
 
 
 class FittedLaw(Valuations):
@@ -43,7 +48,24 @@ class FittedLaw(Valuations):
 
     def at(self, /, at: Any = None, **covariates: Any) -> Survival:
         """Return the curve at one value of each covariate: a named law, where it is one."""
-        return prediction.curve_at(self._solution, covariates_given(self._solution, at, covariates))
+        at = covariates_given(self._solution, at, covariates)
+        return backed(prediction.curve_at(self._solution, at), self._solution, at)
+
+    def evidence(self, at: Any = None) -> Evidence:
+        """Return the deaths against which the figures of a curve are checked."""
+        return doubts.evidence(self._solution, at or {})
+
+    _evidence = evidence
+
+    def table(self, /, at: Any = None, **covariates: Any) -> LifeTable:
+        """Return a life table from the first fitted age, closed so that it is human in old age.
+
+        The curve runs on to age 120 if it rises from age 70 and has q at 110 between 0.3 and 0.85.
+        Otherwise Kannisto's curve takes over from the last sound age, and the table's notes say so.
+        """
+        at, solution = covariates_given(self._solution, at, covariates), self._solution
+        curve, name = prediction.curve_at(solution, at), f"{solution.model.law.title} graduation"
+        return closed_table(curve, doubts.evidence(solution, at), name, source_of(self))
 
     @property
     def law(self) -> Survival:
@@ -69,15 +91,16 @@ class FittedLaw(Valuations):
         alpha : float
             The band has level ``1 - alpha``. It includes the link parameters' uncertainty.
         at, **covariates
-            One value, or one for each age.
+            One value, or one for each age. ``interval=`` is as in `interval_for`.
 
         Returns
         -------
         DataFrame
             Columns age (exact), the covariates, hazard, low and high.
         """
+        interval = interval_named(self._solution, covariates)
         covariates = covariates_given(self._solution, at, covariates)
-        return prediction.predict(self._solution, ages, alpha, covariates)
+        return prediction.predict(self._solution, ages, alpha, covariates, interval)
 
     def interval_for(
         self,
@@ -95,18 +118,20 @@ class FittedLaw(Valuations):
         figure : callable
             Takes a `Survival` and returns a number.
         alpha : float
-            The interval has level ``1 - alpha``. It is by the delta method, on the logarithm.
+            The interval has level ``1 - alpha``.
         at, **covariates
-            One value of each in the formula.
+            One value of each in the formula, which is held for life. The keyword ``interval`` is
+            "profile" for the profile likelihood, "delta" for the delta method on the logarithm,
+            or by default "auto", which takes the profile wherever the interval is wide.
 
         Returns
         -------
         Series
             estimate, std_error, low and high.
         """
-        return with_interval(
-            self._solution, figure, alpha, covariates_given(self._solution, at, covariates)
-        )
+        interval = interval_named(self._solution, covariates)
+        covariates = covariates_given(self._solution, at, covariates)
+        return with_interval(self._solution, figure, alpha, covariates, interval)
 
     def implied_frailty(self, /, at: Any = None, **covariates: Any) -> pd.Series:
         """Return the frailty model behind the curve, for a mean frailty of 1 at birth.
@@ -124,12 +149,18 @@ class FittedLaw(Valuations):
                 "No frailty model gives this curve. That needs a Gompertz or Perks family law "
                 "whose linear predictor rises in a straight line with age."
             )
+        warned(self.frailty_doubts(covariates_given(self._solution, at, covariates)))
         return pd.Series(figures)
+
+    def frailty_doubts(self, at: Any = None) -> dict[str, str]:
+        """Return the reasons to doubt the `implied_frailty`, by their kind."""
+        return doubts.frailty_doubts(self._solution, at or {})
 
     def frailty_estimates(self, alpha: float = 0.05, at: Any = None) -> pd.DataFrame:
         """Return the `estimates` of beta, p, frailty's variance and delta, with profile limits."""
         check_alpha(alpha)
-        self.implied_frailty(at)
+        with unchecked():
+            self.implied_frailty(at)
         figures = frailty_estimates(self._solution, at or {}, alpha)
         return pd.DataFrame(figures, list(FIGURES), ["estimate", "std_error", "low", "high"])
 

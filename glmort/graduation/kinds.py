@@ -17,7 +17,7 @@ from glmort.glm.predictor import Predictor
 from glmort.glm.problem import Problem
 from glmort.glm.smoothing import Smooth, Smoother, smooth_tables
 from glmort.graduation.catalogue import look_up
-from glmort.graduation.design import AgeDesign, Design, KnotDesign
+from glmort.graduation.design import INFANCY, AgeDesign, Design, KnotDesign
 from glmort.graduation.model import Conventions, Model
 from glmort.graduation.spec import Spec
 from glmort.laws.family import Family
@@ -94,7 +94,7 @@ class SmoothModel(_WithoutCoefficients):
 
     def predictor(self, matrix: Array, columns: Sequence[str], used: Array) -> Predictor:
         """Return the knots, and the order of their differences."""
-        return Smooth(matrix, self.order)
+        return Smooth(matrix, self.order, (matrix[:, 0, 0] == 1) & (columns[0] == INFANCY))
 
     def estimate(self, problem: Problem, alpha: float | None) -> Estimates:
         """Fit every table, with the interval of the smoothing if `alpha` is given."""

@@ -22,7 +22,7 @@ from glmort.glm.problem import Problem, crude_rates
 from glmort.glm.slices import Slicer
 from glmort.graduation.catalogue import NamedLaw
 from glmort.graduation.design import Design, FormulaDesign, LineDesign
-from glmort.graduation.estimators import LIKELIHOODS, estimator
+from glmort.graduation.estimators import GUARDED, LIKELIHOODS, estimator
 from glmort.graduation.formula import read_formula
 from glmort.graduation.spec import Spec
 from glmort.laws.base import ORIGIN
@@ -85,6 +85,7 @@ class Model:
             raise ModelError("Weights are for the likelihood. Leave out the method, or them.")
         self.binomial = self.likelihood_name == "binomial" or (self.method.on_q and on_lives)
         self.overdispersed = self.likelihood_name == "quasipoisson"
+        self.guarded = str(spec.likelihood).lower() == GUARDED and not self.method.loss
         self.likelihood = Binomial() if self.binomial else Poisson()
         kind = "initial" if self.binomial else "central"
         rows = spec.ages, spec.open_group, kind, self.covariates, self.binomial, spec.weights
@@ -224,7 +225,8 @@ class Model:
             weight[used] = self.method.weights(rate[used], exposure[used])
         link = AnchoredLink(self.link) if self.anchored else self.link
         predictor, loss = self.predictor(matrix, columns, used), self.method.loss or self.likelihood
-        return Problem(rate, weight, predictor, link, loss, self.overdispersed, self.held_values)
+        variance: dict[str, Any] = {"overdispersed": self.overdispersed, "guarded": self.guarded}
+        return Problem(rate, weight, predictor, link, loss, held=self.held_values, **variance)
 
     def completed(self, values: Array, root: Array, columns: Sequence[str]) -> tuple[Array, Array]:
         """Put the fixed coefficients back among the engine's estimates."""

@@ -18,12 +18,17 @@ from glmort.experience.origin import Origin
 from glmort.graduation.bands import band_ages
 from glmort.graduation.catalogue import law_of_line
 from glmort.graduation.kinds import LawModel
+from glmort.graduation.limits import profile_limits, to_profile
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
 from glmort.laws.ageing_rate import AgeingRate
 from glmort.laws.base import ORIGIN, term_and_age
 from glmort.laws.quadrature import integrate
 from glmort.reading.layout.names import COUNTS, meaning_of
+from glmort.tables.tails import carried
+
+# Beyond these factors the delta method errs: where link parameters bend the curve, and elsewhere.
+_UNSAFE_BENT, _UNSAFE = 1.15, 1.6
 
 
 def covariates_given(solution: Solution, at: Any, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -88,7 +93,9 @@ def _points(solution: Solution, age: Any, covariates: Mapping[str, Any]) -> dict
     """Broadcast ages against covariates."""
     _check_covariates(solution, covariates)
     try:
-        arrays = np.broadcast_arrays(np.asarray(age, dtype=float), *covariates.values())
+        age = np.asarray(age, dtype=float)
+        given = [value(age) if callable(value) else value for value in covariates.values()]
+        arrays = np.broadcast_arrays(age, *given)
     except ValueError as error:
         raise ModelError(
             "Give exact ages as numbers, and each covariate as one value or one for each age."
@@ -103,7 +110,7 @@ def _matrix(solution: Solution, points: dict[str, Array]) -> Array:
     flat = {name: values.ravel() for name, values in points.items()}
     if not flat["age"].size:
         return solution.matrix[:0]
-    age = flat.pop("age")
+    age = flat.pop("age").clip(max=solution.tail_age)
     return solution.design.matrix(np.floor(age) + 0.5 if solution.model.stepped else age, flat)
 
 
@@ -112,8 +119,16 @@ def matrix_at(solution: Solution, age: ArrayLike, covariates: Mapping[str, Any])
     return _matrix(solution, _points(solution, age, covariates))
 
 
-def _valid_hazard(solution: Solution, points: dict[str, Array], matrix: Array) -> Array:
+def hazard_on(solution: Solution, age: ArrayLike, matrix: Array) -> Array:
+    """Return the hazard at ages whose design is `matrix`; NaN where there is none."""
     hazard = solution.model.hazard(solution.values, matrix)
+    if np.isinf(solution.tail_age):
+        return hazard
+    return carried(hazard, np.ravel(age) - solution.tail_age)
+
+
+def _valid_hazard(solution: Solution, points: dict[str, Array], matrix: Array) -> Array:
+    hazard = hazard_on(solution, points["age"], matrix)
     if np.isnan(hazard).any():
         age = points["age"].ravel()[np.isnan(hazard).argmax()]
         raise ModelError(f"The curve has no valid hazard at age {age:g}. Keep to the fitted ages.")
@@ -132,6 +147,22 @@ def band(centre: Array, spread: Array, gap: float) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         factor = np.exp(np.sqrt(gap) * np.linalg.norm(spread, axis=1) / centre)
         return centre / factor, centre * factor
+
+
+@np.errstate(all="ignore")
+def _limits(solution: Solution, matrix: Array, alpha: float, interval: str) -> Array:
+    """Return the low and high of each row of a design, as factors on its hazard."""
+    model = solution.model
+    hazard = model.hazard(solution.values, matrix)
+    limits = np.array(band(hazard, solution.spread(matrix), solution.gap(alpha)))
+    unsafe = limits[1] > hazard * (_UNSAFE_BENT if model.free_links else _UNSAFE)
+    if (rows := to_profile(solution, interval, unsafe)).size:
+
+        def hazards(which: Array, values: Array) -> Array:
+            return model.hazard(values, matrix[rows[which], None])[:, 0]
+
+        limits[:, rows] = profile_limits(solution, hazards, len(rows), alpha).T
+    return limits / hazard
 
 
 def _rows_as_fitted(
@@ -191,7 +222,7 @@ def _of_rows(solution: Solution, data: Any, covariates: Mapping[str, Any]) -> tu
 
 
 def predict(
-    solution: Solution, where: Any, alpha: float, covariates: Mapping[str, Any]
+    solution: Solution, where: Any, alpha: float, covariates: Mapping[str, Any], interval: str
 ) -> pd.DataFrame:
     """Return the hazard and its band at ages, at rows of data, or at the fitted cells."""
     check_alpha(alpha)
@@ -208,7 +239,7 @@ def predict(
     points = _points(solution, where, covariates)
     matrix = _matrix(solution, points)
     hazard = _valid_hazard(solution, points, matrix)
-    low, high = band(hazard, solution.spread(matrix), solution.gap(alpha))
+    low, high = _limits(solution, matrix, alpha, interval) * hazard
     columns = {name: values.ravel() for name, values in points.items()}
     return pd.DataFrame({**columns, "hazard": hazard, "low": low, "high": high}, index=index)
 
@@ -225,7 +256,7 @@ class FittedCurve(AgeingRate):
 
     def _hazard(self, age: Array) -> Array:
         matrix = matrix_at(self._solution, age, self._covariates)
-        return self._solution.model.hazard(self._solution.values, matrix)
+        return hazard_on(self._solution, age, matrix)
 
     def survival(self, t: ArrayLike, age: ArrayLike = 0) -> Any:
         """Return the probability that a life of exact `age` lives `t` more years."""
@@ -251,7 +282,7 @@ def curve_at(solution: Solution, covariates: Mapping[str, Any]) -> Survival:
     ages = np.concatenate([[ORIGIN, ORIGIN + 50], solution.exact_age[:500], np.arange(0.25, 130)])
     if standards := covariates.keys() - solution.covariates:
         raise ModelError(f"The offset's {listed(standards)} changes with age. Leave it out.")
-    if solution.covariates != solution.model.covariates:
+    if solution.covariates != solution.model.covariates or any(map(callable, covariates.values())):
         return FittedCurve(solution, covariates)
     hazard_at(solution, solution.exact_age[0], covariates)
     try:

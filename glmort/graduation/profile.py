@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from glmort._arguments import check_alpha
 from glmort._text import listed, number, p_value
 from glmort._types import Array
 from glmort.errors import ModelError
+from glmort.glm.dispersion import upper_tail
 from glmort.glm.parameter import Nested, Parameter
+from glmort.graduation.doubts import wrong_shape
 from glmort.graduation.solution import Solution
 from glmort.results import Result
 from glmort.results.blocks import Block, Paragraph, Plot
@@ -165,10 +166,7 @@ class Profile(Result):
                     statistic = (
                         np.maximum(deviance - self.deviance, 0) / solution.estimates.scale[0]
                     )
-                chance = special.chdtrc(1, statistic)
-                if self.model.overdispersed:
-                    chance = special.fdtrc(1, solution.estimates.df_resid[0], statistic)
-                chance *= simpler.share
+                chance = simpler.share * upper_tail(statistic, 1, solution.estimates.scale_df[0])
             rows[name] = [simpler.law, deviance, statistic, chance]
         columns = ["against", "deviance", "statistic", "p_value"]
         return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
@@ -176,6 +174,7 @@ class Profile(Result):
     def test_sentences(self) -> list[str]:
         """Return the `tests` in words."""
         sentences, nested = [], nested_laws(self._solution)
+        misshapen = nested and wrong_shape(self._solution)
         fall = (
             "sum of squares {:.6g}, F"
             if self.model.method.loss
@@ -184,6 +183,9 @@ class Profile(Result):
         for name, against, deviance, statistic, chance in self.tests.itertuples():
             parameter, value = self._chosen[nested[name][0]], nested[name][1].value
             lead = f"Against {against} ({parameter.label} = {parameter.shown(value):g})"
+            if misshapen:
+                sentences.append(f"{lead}: the curve has the wrong shape, so no test is made.")
+                continue
             if np.isnan(chance):
                 sentences.append(f"{lead}: the test cannot be made on these data.")
                 continue

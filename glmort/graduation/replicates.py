@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmort._types import Array
-from glmort.errors import GlmortError
 from glmort.glm.engine import Estimates
 from glmort.glm.problem import Problem, crude_rates
 from glmort.graduation.kinds import model_from
 from glmort.graduation.model import Model
-from glmort.graduation.prediction import curve_at
 from glmort.graduation.solution import Solution
+from glmort.graduation.uncertainty import figures_at
 from glmort.laws import Survival
 
 
@@ -38,7 +37,7 @@ def experiment_of(solution: Solution) -> Experiment:
         rate, weight = crude_rates(deaths, exposure)[None], exposure[None]
         counted = replace(solution.problem, rate=rate, weight=weight, likelihood=model.likelihood)
         estimates = model.estimate(counted, None)
-    df = float(estimates.df_resid[0]) if model.overdispersed else np.inf
+    df = float(estimates.scale_df[0])
     design = solution.matrix, solution.design.columns
     return Experiment(model.options, exposure, *design, solution.hazard, estimates.scale[0], df)
 
@@ -106,10 +105,4 @@ def figures(
     values: Array,
 ) -> Array:
     """Return a figure of each replicate's curve; NaN where that curve has none."""
-    solution, results = Solution.from_state(state), np.full(len(values), np.nan)
-    for row, each in enumerate(values):
-        try:
-            results[row] = figure(curve_at(solution.with_values(each), covariates))
-        except GlmortError:
-            continue
-    return results
+    return figures_at(Solution.from_state(state), figure, covariates, values)

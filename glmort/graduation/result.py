@@ -38,8 +38,10 @@ class Graduation(Described):
     loss : float
         What was minimised: the sum of squares, or else the deviance.
     scale : float
-        The Pearson dispersion under quasi-likelihood, the residual variance under least
-        squares, and otherwise 1.
+        The dispersion under quasi-likelihood, the residual variance under least squares, and
+        otherwise 1.
+    scale_df : float
+        The degrees of freedom behind it; infinite where it is taken as 1.
     df_resid : int or float
         Cells less estimated parameters, the link's included; for smoothing, effective ones.
     row_counts : dict
@@ -63,6 +65,7 @@ class Graduation(Described):
         self.deviance = solution.deviance
         self.loss = float(estimates.deviance[0])
         self.scale = float(estimates.scale[0])
+        self.scale_df = float(estimates.scale_df[0])
         self.df_resid = estimates.df_resid[0].item()
         self.title = f"{solution.model.law.title} graduation"
         self.row_counts = dict(solution.row_counts)
@@ -115,8 +118,7 @@ class Graduation(Described):
         for any that is fixed or has no such test.
         """
         ratio = (self.params / self.bse.where(self.bse > 0)).abs()
-        df = self.df_resid if self.model.overdispersed else np.inf
-        chances = pd.Series(2 * special.stdtr(df, -ratio), ratio.index, name="p_value")
+        chances = pd.Series(2 * special.stdtr(self.scale_df, -ratio), ratio.index, name="p_value")
         named = [each.label for each in self.model.parameters] + list(self.model.levels)
         tests = self.profile().tests["p_value"] if self.model.free_links else pd.Series()
         return chances.mask(chances.index.isin(named), tests.reindex(chances.index).astype(float))
@@ -231,6 +233,11 @@ class Graduation(Described):
             cells = cells.drop(columns="exposure").rename(columns={"deaths": "rate"})
         conventions = {"exposure": model.rule.exposure, "age_basis": model.age_basis}
         return Experience(cells, **conventions, _origin=replace(self.source, row_noun=None))
+
+    @property
+    def exact_ages(self) -> Array:
+        """The exact age at which each cell is fitted."""
+        return self._solution.exact_age.copy()
 
     @property
     def covariates(self) -> list[str]:

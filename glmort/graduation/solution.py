@@ -13,8 +13,10 @@ from glmort.experience import Experience
 from glmort.experience.cells import Cells
 from glmort.experience.experience import check_format
 from glmort.experience.origin import Origin
-from glmort.glm.engine import Estimates, critical_value
+from glmort.glm.dispersion import critical_value
+from glmort.glm.engine import Estimates
 from glmort.glm.problem import Problem
+from glmort.graduation.catalogue import CLOSED_SMOOTHING
 from glmort.graduation.design import Design
 from glmort.graduation.fitting import USUAL_ALPHA, Batch
 from glmort.graduation.kinds import model_from
@@ -31,6 +33,8 @@ class Solution:
     estimates: Estimates
     origin: Origin
     row_counts: dict[str, int]
+    #: What was tried, if the law was left to be chosen.
+    candidates: pd.DataFrame | None = None
 
     @classmethod
     def from_batch(
@@ -52,6 +56,7 @@ class Solution:
             "estimates": self.estimates._asdict(),
             "origin": asdict(self.origin),
             "row_counts": self.row_counts,
+            "candidates": self.candidates,
         }
 
     @classmethod
@@ -59,12 +64,13 @@ class Solution:
         """Rebuild from `state`, without fitting again."""
         check_format(state)
         return cls(
-            model_from(state["options"]),
+            model := model_from(state["options"]),
             dict(state["cells"].items()),
             state["exact_age"],
-            Estimates(**state["estimates"]),
+            Estimates.restored(state["estimates"], model.overdispersed),
             Origin(**state["origin"]),
             state["row_counts"],
+            state.get("candidates"),
         )
 
     def with_values(self, values: Array) -> Self:
@@ -175,6 +181,12 @@ class Solution:
         mean = self.model.likelihood.moments(self.hazard)[0]
         return float(self.model.likelihood.loglike(*self.counts, mean).sum())
 
+    @cached_property
+    def tail_age(self) -> float:
+        """The age from which the hazard goes on along Kannisto's curve, and not by the design."""
+        closed = self.model.law.name.startswith(CLOSED_SMOOTHING)
+        return float(self.exact_age.max()) if closed else np.inf
+
     @property
     def status(self) -> str:
         """Whether a named parameter lies on its bound."""
@@ -192,7 +204,7 @@ class Solution:
 
     def gap(self, alpha: float) -> float:
         """Return the rise in deviance that bounds an interval: scale * quantile ** 2."""
-        critical = critical_value(alpha, self.estimates.df_resid, self.model.overdispersed)
+        critical = critical_value(alpha, self.estimates.scale_df)
         return float((critical * self.estimates.scale)[0])
 
     def link_intervals(self, alpha: float) -> Array:

@@ -36,7 +36,7 @@ class Spec:
     formula: str | None = None
     ages: tuple[float, float] | None = None
     method: str = "likelihood"
-    likelihood: str = "quasipoisson"
+    likelihood: str = "overdispersed"
     fixed: Mapping[str, float] = field(default_factory=dict, hash=False)
     open_group: bool = False
     weights: str | None = None

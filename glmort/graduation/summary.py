@@ -11,12 +11,14 @@ from glmort._text import (
     listed,
     number,
 )
+from glmort.graduation.doubts import wrong_shape
 from glmort.graduation.estimators import LIKELIHOODS
 from glmort.graduation.flags import flags
 from glmort.graduation.implied_frailty import has_frailty, implied_frailty, shape_of
 from glmort.graduation.kinds import LawModel, SmoothModel
 from glmort.graduation.prediction import curve_at
 from glmort.graduation.solution import Solution
+from glmort.tables.tails import USUAL_SLOPE
 
 
 def equation(solution: Solution) -> str:
@@ -26,6 +28,8 @@ def equation(solution: Solution) -> str:
         return (
             f"No formula: log mu is smoothed by penalising its differences of order "
             f"{solution.model.order}, which leaves {solution.parameters:.2f} effective parameters."
+            + f" From age {solution.tail_age:g}, the logit of mu rises by {USUAL_SLOPE} a year."
+            * bool(np.isfinite(solution.tail_age))
         )
     named = solution.model.levels or isinstance(solution.model, LawModel)
     if named and isinstance(law := curve_at(solution, {}), laws.Law):
@@ -120,6 +124,8 @@ def frailty_sentences(solution: Solution) -> list[str]:
         return ["No frailty model gives this curve: a life with no frailty would have alpha < 0."]
     if (shape := shape_of(law)) is None or figures is None:
         return ["No frailty model gives this curve: eta does not rise in a straight line with age."]
+    if wrong := wrong_shape(solution):
+        return [wrong]
     kind = {1.0: "Gamma", 0.5: "Inverse Gaussian"}.get(shape[-1], "Power-variance")
     lead = "No frailty" if np.isinf(figures["delta"]) else f"{kind} frailty"
     if at:
@@ -193,9 +199,9 @@ def notes(solution: Solution) -> tuple[str, ...]:
             "The amount of frailty is not identified: the law is Gompertz at both kappa = 0 and "
             "kappa = inf, and the data do not rule that out. Wald errors understate the doubt."
         )
-    if isinstance(model, SmoothModel) and model.overdispersed and estimates.scale[0] == 1:
-        found.append("The dispersion is held at 1, the least that smoothing allows.")
-    if model.overdispersed and not estimates.df_resid[0]:
+    if (model.guarded or model.smooths) and model.overdispersed and estimates.scale[0] == 1:
+        found.append("The deaths vary no more than Poisson's do, so the dispersion is held at 1.")
+    if not estimates.scale_df[0]:
         found.append(
             "There are as many parameters as cells, so the dispersion, standard errors and "
             "intervals cannot be estimated. The Poisson likelihood gives them."

@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,30 @@ from numpy.typing import ArrayLike
 from glmort import tables
 from glmort._arguments import check_alpha
 from glmort._text import listed
-from glmort.errors import ModelError
-from glmort.graduation.prediction import FittedCurve, covariates_given, curve_at, matrix_at
+from glmort._types import Array
+from glmort.errors import GlmortError, ModelError, unchecked
+from glmort.graduation.ageing_life import through_life
+from glmort.graduation.doubts import evidence
+from glmort.graduation.limits import profile_limits, to_profile
+from glmort.graduation.prediction import (
+    FittedCurve,
+    covariates_given,
+    curve_at,
+    hazard_on,
+    matrix_at,
+)
 from glmort.graduation.solution import Solution
 from glmort.laws import Survival
 
 _NUDGE = 1e-4
+#: An interval that reaches further than this share of its figure is found by the profile.
+_UNSAFE = 0.01
+
+
+def backed(curve: Any, solution: Solution, at: Mapping[str, Any], moving: bool = False) -> Survival:
+    """Return a curve that knows its data, so that its figures are checked against them."""
+    object.__setattr__(curve, "_evidence", partial(evidence, solution, at, moving))
+    return curve
 
 
 class Valuations:
@@ -25,6 +45,25 @@ class Valuations:
 
     interval_for: Callable[..., pd.Series]
     _solution: Solution
+
+    def life(self, age: float, /, at: Any = None, **covariates: Any) -> Survival:
+        """Return the curve of a life aged `age`, who moves on through any duration and year."""
+        at = covariates_given(self._solution, at, covariates)
+        return backed(curve_at(self._solution, self._moving(age, at)), self._solution, at, True)
+
+    def _moving(self, age: float, at: Any) -> dict[str, Any]:
+        curve_at(self._solution, at)
+        return through_life(self._solution, at, age)[0] if isinstance(age, Real) else at
+
+    def value(
+        self, figure: Callable[[Survival], float], age: float, /, at: Any = None, **options: Any
+    ) -> pd.Series:
+        """Return `interval_for` a figure of that `life`."""
+        at = covariates_given(self._solution, at, {})
+        with unchecked():
+            found = self.interval_for(figure, at=self._moving(age, at), **options)
+        figure(self.life(age, at))
+        return found
 
     def _by_age(
         self,
@@ -37,6 +76,9 @@ class Valuations:
         """Value at each age, telling the covariates among the keywords from the terms."""
         own = inspect.signature(value).parameters
         named = {name: given.pop(name) for name in list(given) if name not in own}
+        kind = {}
+        if "interval" in named and "interval" not in self._solution.model.covariates:
+            kind["interval"] = named.pop("interval")
         at = covariates_given(self._solution, at, named)
         if unknown := named.keys() - self._solution.model.covariates:
             choices = listed([*list(own)[2:], *self._solution.covariates])
@@ -44,7 +86,7 @@ class Valuations:
                 f"There is no term or covariate {listed(unknown)}. Choose from: {choices}."
             )
         rows = [
-            self.interval_for(partial(value, age=each, **given), alpha=alpha, at=at)
+            self.value(partial(value, age=each, **given), each, alpha=alpha, at=at, **kind)
             for each in np.ravel(age).tolist()
         ]
         return pd.DataFrame(rows, pd.Index(np.ravel(age), name="age")) if np.ndim(age) else rows[0]
@@ -59,6 +101,9 @@ class Valuations:
         **terms: Any,
     ) -> Any:
         """Return `glmort.annuity` with its interval. Covariates go by name, or in `at`.
+
+        The life is at the start of any duration and year given, and moves on through them.
+        ``interval=`` is as in `interval_for`.
 
         Returns
         -------
@@ -78,7 +123,7 @@ def estimate_of(
     solution: Solution, figure: Callable[[Survival], Any], covariates: Mapping[str, Any]
 ) -> float:
     """Return a figure of the fitted curve, which must be one number."""
-    value = figure(curve_at(solution, covariates))
+    value = figure(backed(curve_at(solution, covariates), solution, covariates))
     if np.ndim(value):
         raise ModelError("The figure is several numbers. Ask for the interval of each in turn.")
     return float(value)
@@ -99,9 +144,24 @@ class _NudgedCurve(FittedCurve):
     @np.errstate(all="ignore")
     def hazard(self, age: ArrayLike) -> Any:
         solution, matrix = self._solution, matrix_at(self._solution, age, self._covariates)
-        hazard = np.nan_to_num(solution.model.hazard(solution.values, matrix), nan=np.inf)
-        share = np.nan_to_num(solution.spread(matrix, [self._direction])[:, 0] / hazard)
+        hazard = np.nan_to_num(hazard_on(solution, age, matrix), nan=np.inf)
+        share = solution.spread(matrix, [self._direction])[:, 0]
+        share = np.nan_to_num(share / solution.model.hazard(solution.values, matrix))
         return (hazard * np.exp((self._size * share).clip(-1, 1))).reshape(np.shape(age))[()]
+
+
+def figures_at(
+    solution: Solution,
+    figure: Callable[[Survival], Any],
+    covariates: Mapping[str, Any],
+    values: Array,
+) -> Array:
+    """Return a figure at each row of parameters; NaN where that curve has none."""
+    results = np.full(len(values), np.nan)
+    for row, each in enumerate(values):
+        with suppress(GlmortError, OverflowError):
+            results[row] = figure(curve_at(solution.with_values(each), covariates))
+    return results
 
 
 def with_interval(
@@ -109,8 +169,9 @@ def with_interval(
     figure: Callable[[Survival], Any],
     alpha: float,
     covariates: Mapping[str, Any],
+    interval: str,
 ) -> pd.Series:
-    """Return a figure's estimate, standard error and interval, by the delta method."""
+    """Return a figure's estimate, its standard error by the delta method, and its interval."""
     check_alpha(alpha)
     estimate, scale = estimate_of(solution, figure, covariates), solution.estimates.scale[0]
     size = _NUDGE * (np.sqrt(scale) if scale > 0 else 1)
@@ -129,6 +190,10 @@ def with_interval(
     # On the logarithm, so that a positive figure has positive limits.
     with np.errstate(over="ignore"):
         low, high = estimate * np.exp(reach / estimate) if estimate > 0 else estimate + reach
+    if estimate > 0 and to_profile(solution, interval, reach[1:] > _UNSAFE * estimate).size:
+        ((low, high),) = profile_limits(
+            solution, lambda _, values: figures_at(solution, figure, covariates, values), 1, alpha
+        )
     return pd.Series(
         {"estimate": estimate, "std_error": np.sqrt(scale) * error, "low": low, "high": high}
     )

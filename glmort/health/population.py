@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmort._arguments import check_alpha
 from glmort._text import counted, listed, number
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, unchecked
 from glmort.experience import Experience
 from glmort.experience.origin import Origin, source_of
 from glmort.health.forces import Range, average_forces
@@ -22,9 +22,12 @@ from glmort.results.blocks import (
     Plot,
     Table,
 )
+from glmort.tables.evidence import gathered, warned
 
 _TRANSITIONS = {"alpha": "exp(alpha)", "free": "exp(drift)"}
 _FEWEST = 3
+# Errors that matter: in the log of survival to any age, and as a share of the years lived.
+_SURVIVAL_MISS, _YEARS_MISS = 0.25, 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +80,7 @@ class PopulationFit(Fit):
     def fitted(self) -> pd.DataFrame:
         """The model's average forces, at every term of every cohort."""
         terms, cohorts = self.observed.columns, self.observed.index
-        forces = [self.factor(cohort).average_force(terms) for cohort in cohorts]
+        forces = [self._factor(cohort).average_force(terms) for cohort in cohorts]
         return pd.DataFrame(forces, index=cohorts, columns=terms)
 
     @property
@@ -95,6 +98,34 @@ class PopulationFit(Fit):
             raise ModelError(
                 f"There is no cohort {cohort!r}. Choose from {known[0]} to {known[-1]}."
             )
+        warned(self._doubts(cohort))
+        return self._factor(cohort)
+
+    def _doubts(self, cohort: int) -> dict[str, str]:
+        """Hold a cohort's survival against the crude, for as long as 1 in 100 is alive."""
+        forces = self.observed.loc[cohort].dropna()
+        terms = forces.index.to_numpy(float)
+        crude = np.exp(-terms * forces.to_numpy())
+        ours = np.exp(-terms * self._factor(cohort).average_force(terms))
+        miss = np.abs(np.log(ours / crude)) * (crude > 0.01)
+        if not terms.size or (
+            miss.max() < _SURVIVAL_MISS and abs(ours.sum() / crude.sum() - 1) < _YEARS_MISS
+        ):
+            return {}
+        worst = miss.argmax()
+        return {
+            "miss": f"The factor misses the data of those born in {cohort}: {ours[worst]:.1%}"
+            f" survive from age {self.start_age:g} to {self.start_age + terms[worst]:g}, and"
+            f" {crude[worst]:.1%} on the crude rates. Fit fewer ages or cohorts."
+        }
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt its figures."""
+        found = gathered({cohort: self._doubts(cohort) for cohort in self.observed.index})
+        return (*found, *self.source.doubts)
+
+    def _factor(self, cohort: int) -> AffineFactor:
         start = self.factors.at[cohort, "smoothed"]
         return AffineFactor(start, self.params["alpha"], self.params["sigma"], self.start_age)
 
@@ -182,7 +213,9 @@ def _cautions(fit: PopulationFit, at_bounds: list[str]) -> list[str]:
             f"Residuals at neighbouring terms have correlation {alike:.2f}, where the likelihood"
             " assumes none. Prefer the robust standard errors, and read even those as too small."
         )
-    if math.isfinite(turn := (last := fit.factor()).turning_age) and turn < 150:
+    with unchecked():
+        last = fit.factor()
+    if math.isfinite(turn := last.turning_age) and turn < 150:
         notes.append(
             f"The last cohort's survival rises from age {turn:.1f}, when"
             f" {math.exp(-last.cumulative_hazard(turn - last.start_age)):.2g} of it is alive."

@@ -114,12 +114,18 @@ class Law(AgeingRate):
     0.8958
     """
 
+    # A fit's law knows its data, which are no part of its value.
+    __slots__ = ("_evidence",)
+
     bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
     expression: ClassVar[str] = ""
     formula: ClassVar[Callable[..., Array]]
     #: The narrower bounds within which a fit searches.
     _fit_bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
     _stepped: ClassVar[bool] = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     def __init_subclass__(cls) -> None:
         own = [name for name in inspect.get_annotations(cls) if name not in Law.__annotations__]

@@ -14,7 +14,9 @@ from glmort.frailty import FrailtyModel
 from glmort.frailty.model import checked_percentiles
 from glmort.laws import Survival
 from glmort.tables import annuity
+from glmort.tables.evidence import review
 from glmort.tables.interest import Interest
+from glmort.tables.valuation import expectation_figure
 
 PERCENTILES = (5, 25, 50, 75, 95)
 
@@ -118,6 +120,7 @@ def annuities_by_state(
     if table.empty:
         raise ModelError("Give at least one state or percentile.")
     basis = _Terms(age, interest, timing, deferred, to_age, frequency)
+    review(model, [expectation_figure(age, np.inf if to_age is None else to_age)])
     values = [basis.values(model.from_state(state, age)) for state in table["state"]]
     return table.assign(cumulative_share=reached[table["state"]].to_numpy()).join(
         pd.DataFrame(values)

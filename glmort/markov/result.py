@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from glmort._text import counted, label, listed, number
 from glmort._types import Array
@@ -15,6 +14,7 @@ from glmort.diagnostics import GraduationTests, deviance_residuals, pearson_resi
 from glmort.diagnostics.battery import run_pattern_tests, run_tests
 from glmort.errors import FitError
 from glmort.experience.origin import Origin
+from glmort.experience.sums import sums_among
 from glmort.glm.likelihoods import Poisson
 from glmort.markov.objective import Objective
 from glmort.markov.phase_type import PhaseType
@@ -27,6 +27,8 @@ from glmort.results.blocks import (
     Plot,
     Table,
 )
+from glmort.tables.evidence import Evidence
+from glmort.tables.vetting import fit_doubts
 
 _TITLES = {"least_squares": "survival-weighted least squares", "poisson": "Poisson likelihood"}
 #: A parameter is weakly identified if its standard error is above this share of its value.
@@ -35,9 +37,6 @@ WEAK = 0.5
 CROWDED = 0.05
 #: The dispersion above which a note warns of the fit.
 _MISFIT = 3
-_OLD = 90
-#: A note warns if the years lived from this age differ from the data's by over this share.
-_PENSION_AGE, _YEARS_ADRIFT = 65, 0.02
 
 
 class AgeingFit(Fit):
@@ -252,36 +251,28 @@ class AgeingFit(Fit):
                 f"By age {oldest:g}, {last:.0%} of survivors are in the last state, so the number"
                 " of states shapes the fit. Try more."
             )
-        if oldest < _OLD:
-            notes.append(f"The data end at exact age {oldest:g}. All beyond is extrapolation.")
-        if (alive := self.survival(55, age=65)) > 1e-3:
-            notes.append(
-                f"The hazard flattens in old age: it is {self.hazard(110):.2g} a year at 110, and"
-                f" {alive:.1%} of lives aged 65 would reach 120. Annuities and expectations are too"
-                " high unless you close the curve; more states may help."
-            )
         return notes
 
-    def _about_years_lived(self) -> list[str]:
-        """Say if the fit misstates what annuities rest on, which R-squared does not show."""
+    def _evidence(self) -> Evidence:
         data = self._data
-        if not (old := data.start >= _PENSION_AGE).any():
-            return []
-        width = (data.end - data.start)[old]
-        risk = np.array([self._rate, data.rate])[:, old] * width
-        ours, crude = (np.exp(risk - risk.cumsum(axis=1)) * special.exprel(-risk)) @ width
-        if abs(ours / crude - 1) <= _YEARS_ADRIFT:
-            return []
-        return [
-            f"From age {data.start[old][0]:g} to {data.end[-1]:g} the fit gives {ours:.1f} years of"
-            f" life and the crude rates {crude:.1f}, so annuities will differ too. Try the other"
-            " method, or fewer ages."
-        ]
+        counts = (
+            (data.rate, self._rate)
+            if data.rates_only
+            else (data.deaths, data.exposure * self._rate)
+        )
+        standing = sums_among(data.doubts)
+        return Evidence.of(data.start, data.end, *counts, data.rates_only, standing=standing)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt its figures."""
+        found = fit_doubts(self, self._evidence())
+        return tuple(dict.fromkeys([*found.values(), *self.source.doubts]))
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Cautions about the fit, and what was done to the data."""
-        notes = [*self._about_years_lived(), *self._about_parameters(), *self._about_old_ages()]
+        notes = [*self._about_parameters(), *self._about_old_ages()]
         notes += self._data.notes
         if not self._data.rates_only and self.scale > _MISFIT:
             misfit = (

@@ -10,7 +10,7 @@ from scipy import special
 from glmort._text import label
 from glmort._types import Array
 from glmort.errors import ModelError
-from glmort.glm.engine import critical_value
+from glmort.glm.dispersion import critical_value
 from glmort.graduation import Graduation
 from glmort.graduation.fitting import USUAL_ALPHA
 from glmort.graduation.prediction import band
@@ -40,7 +40,7 @@ def by_age(fit: Graduation, rows: Any = slice(None)) -> pd.DataFrame:
     sums[["fitted", "age"]] = sums[["fitted", "age"]].div(sums["exposure"], axis=0)
     spread = pd.DataFrame(fit.hazard_errors()[rows] * (exposure * response)[:, None])
     spread = spread.groupby(keys).sum().div(sums["exposure"], axis=0).to_numpy()
-    critical = critical_value(USUAL_ALPHA, np.array([fit.df_resid]), fit.model.overdispersed)
+    critical = critical_value(USUAL_ALPHA, np.array([fit.scale_df]))
     low, high = band(sums["fitted"].to_numpy(), spread, critical[0])
     return sums.assign(low=low, high=high).reset_index(drop=True).sort_values("age")
 

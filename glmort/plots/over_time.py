@@ -158,6 +158,13 @@ def trend_by_model(study: Study, quantity: str = "delta", *, ax: Axes | None = N
             if len(rows := models[(models["law"] == law) & (models["method"] == method)]):
                 look = point_style(index) | other | {"zorder": 4 - index / 10 - len(other) / 2}
                 _draw_points(ax, *_by_period(study, rows, quantity), f"{law}, {short}", **look)
+    leaping = [
+        quantities.at_second_minimum(study.comparisons[row.period][row.model])
+        for row in models.itertuples()
+    ]
+    if len(rows := models[leaping]):
+        times = rows["period"].map(study.trends.times)
+        ax.plot(times, rows[quantity], "ko", ms=12, mfc="none", label="At a second minimum")
     legend_above(ax, 2)
     return ax
 

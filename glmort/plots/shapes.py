@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from glmort import laws, tables
 from glmort._arguments import age_pair
 from glmort._types import Array
-from glmort.errors import ModelError
+from glmort.errors import ModelError, unchecked
 from glmort.graduation import Graduation
 from glmort.laws import Survival
 from glmort.plots.crude import (
@@ -75,7 +75,8 @@ def _values(source: Any, quantity: str, ages: Array) -> tuple[Array, Any]:
     if quantity == "q":
         return ages, 1 - source.survival(1, age=ages)
     if quantity == "expectation":
-        return ages, tables.expectation(source, ages)
+        with unchecked():
+            return ages, tables.expectation(source, ages)
     edges = np.append(ages, ages[-1] + 1)
     alive = source.survival(edges - ages[0], age=ages[0])
     return (edges, alive) if quantity == "survival" else (ages, -np.diff(alive))

@@ -6,6 +6,7 @@ from glmort import plots
 from glmort._text import label
 from glmort.diagnostics import GraduationTests
 from glmort.graduation import Graduation, Profile
+from glmort.graduation.descriptions import candidates_block
 from glmort.plots.shapes import COMPOUND
 from glmort.reporting import alternatives, drawing, listings, verdicts
 from glmort.reporting.blocks import Figures, Image, conclusion
@@ -112,6 +113,7 @@ def evidence(fit: Graduation, tests: GraduationTests, variance_ratio: float = 1)
         Section("Deviance profile", _profile(fit)),
         Section("Residuals", [Figures(_residual_images(fit))]),
         Section("Graduation tests", [tests.block()]),
+        *candidates_block(fit.candidates),
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from glmort._text import label
 from glmort._version import __version__
-from glmort.errors import ModelError
+from glmort.errors import ModelError, unchecked
 from glmort.graduation import Graduation, Graduations
 from glmort.io.files import PAGE_SUFFIXES, FilePath, check_output, write_atomically
 from glmort.reporting import many_fits, one_fit, studies
@@ -74,11 +74,9 @@ def report(result: Any, path: FilePath, *, variance_ratio: float = 1.0) -> Path:
         )
     files = result.source.files
     check_output(path, files, PAGE_SUFFIXES)
-    sections = [
-        *bulleted("Warnings", result.warnings, "warnings"),
-        *_sections(result, variance_ratio),
-        rerun(result, variance_ratio),
-    ]
+    sections = bulleted("Warnings", result.warnings, "warnings")
+    with unchecked():
+        sections += [*_sections(result, variance_ratio), rerun(result, variance_ratio)]
     page = templates().get_template("page.html")
     text = page.render(
         title=result.title, sections=sections, source=label(result.source), version=__version__

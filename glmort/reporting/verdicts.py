@@ -6,7 +6,6 @@ from typing import NamedTuple
 from glmort._text import p_value
 from glmort.diagnostics import GraduationTests
 from glmort.diagnostics.battery import TITLES
-from glmort.diagnostics.size import FEWEST_EXPECTED
 from glmort.errors import ModelError
 from glmort.graduation import Graduation
 from glmort.graduation.fitting import USUAL_ALPHA
@@ -17,7 +16,6 @@ from glmort.study.refitting import can_be_tested
 ADEQUATE, OVERDISPERSED, IN_DOUBT = "adequate", "overdispersed", "in doubt"
 INADEQUATE, UNTESTED = "not adequate", "untested"
 _OF_SIZE = {"chi_square", "standardised_deviations"}
-_MISLED_BY_SKEW = {"standardised_deviations", "signs", "runs", "grouping_of_signs"}
 _FEW_CELLS = 15
 _FLAGS = {"bound": "on its bound", "weak": "weakly identified"}
 
@@ -38,12 +36,6 @@ def _only_overdispersed(fit: Graduation, tests: GraduationTests) -> bool:
     # Tests of totals fail on a variance that is too small, too.
     dispersion = float((fit.fitted["pearson_residuals"] ** 2).sum() / fit.df_resid)
     return set(fit.tests(variance_ratio=dispersion).failed) <= _OF_SIZE
-
-
-def _too_thin(fit: Graduation, tests: GraduationTests) -> bool:
-    """Whether the tests that fail are ones that skewed deviations mislead."""
-    thin = (fit.fitted["expected"] < FEWEST_EXPECTED).mean() > 0.25
-    return bool(thin) and set(tests.failed) <= _MISLED_BY_SKEW
 
 
 def _cautions(fit: Graduation, tests: GraduationTests) -> list[str]:
@@ -69,6 +61,15 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
         return Verdict(ADEQUATE, "The fit is adequate.", [passes, *cautions])
     names = "; ".join(TITLES[name] for name in tests.failed)
     fails = f"The curve fails {len(tests.failed)} of {made} graduation tests: {names}."
+    if (chi_square := tests["chi_square"]).verdict == "fail" and "of_a_few" in chi_square.figures:
+        few = (
+            f"In chi-square, {chi_square.detail.rpartition('; ')[2]}. Check those cells: a cohort"
+            " born in a war or a pandemic often stands out, as do misstated ages."
+        )
+        if set(tests.failed) <= _OF_SIZE or _only_overdispersed(fit, tests):
+            headline = "The shape is adequate, but a few cells stand out."
+            return Verdict(IN_DOUBT, headline, [fails, few, *cautions])
+        cautions.insert(0, few)
     if _only_overdispersed(fit, tests):
         model = fit.model
         allowance = (
@@ -79,9 +80,6 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
         why = "The tests of pattern pass, which points to overdispersion rather than a wrong shape."
         headline = "The shape is adequate, but the deaths vary more than chance explains."
         return Verdict(OVERDISPERSED, headline, [fails, why, allowance, *cautions])
-    if _too_thin(fit, tests):
-        why = "Many cells expect so few deaths that these tests can fail a sound curve."
-        return Verdict(IN_DOUBT, "The fit is in doubt.", [fails, why, *cautions])
     # Bonferroni's bound: a sound curve gives so low a p-value at most one time in twenty.
     if (least := min(tests[name].p_value for name in tests.failed)) > USUAL_ALPHA / made:
         why = f"Among so many tests, a lowest p-value of {p_value(least)} could be chance."
@@ -92,6 +90,8 @@ def adequacy(fit: Graduation, tests: GraduationTests) -> Verdict:
 def shows_frailty(fit: Graduation) -> bool | None:
     """Whether the interval for the frailty excludes none; None if the fit does not estimate it."""
     if not (has_frailty(fit.model.link) and fit.model.position("kappa") in fit.model.free_links):
+        return None
+    if "shape" in fit.frailty_doubts(fit.main_series):
         return None
     try:
         fit.implied_frailty(fit.main_series)

@@ -203,6 +203,7 @@ def sensitivity(
             data, "A sensitivity analysis", law=law, open_group=open_group, **options
         )
         base = setup.changed(method="likelihood").fit()
+        setup = setup.changed(law=base.spec.law)  # One that was left to be chosen now is.
     low, high = age_span(cells_of(base))
     for first, last in ranges or [] if base is data else []:
         if first < low or last > high:

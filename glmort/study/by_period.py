@@ -6,10 +6,12 @@ from typing import Any
 from glmort._arguments import check_alpha
 from glmort.experience.experience import as_experience
 from glmort.graduation import Graduations, graduate_each
+from glmort.graduation.choosing import as_link, with_usual_ages
 from glmort.study import periods
 from glmort.study.forecasting import Forecast
 from glmort.study.over_time import Trends
 from glmort.study.refitting import refuse_options
+from glmort.study.shocks import without
 
 
 def trends(
@@ -27,6 +29,7 @@ def trends(
     age: float | None = None,
     interest: float = 0.03,
     at: Mapping[str, Any] | None = None,
+    leave_out: Any = None,
 ) -> Trends:
     """Fit a law to each period, and follow its parameters, frailty and values, with intervals.
 
@@ -39,11 +42,13 @@ def trends(
     by : str, optional
         A column of years, or of periods such as "1953-58". By default year, period or cohort.
     ages, formula, method, likelihood, fixed, open_group
-        As in `glmort.graduate`.
+        As in `glmort.graduate`, but an old-age law is by default fitted to old ages.
     alpha : float
         Intervals have level ``1 - alpha``.
     age, interest, at
         For the life expectancy and annuity, as in `compare`.
+    leave_out : list, optional
+        Years or periods to leave out, such as ``[1918, "1939-45"]``.
 
     Returns
     -------
@@ -60,13 +65,15 @@ def trends(
     options: dict[str, Any] = {"ages": ages, "formula": formula, "method": method, "fixed": fixed}
     options |= {"likelihood": likelihood, "open_group": open_group}
     if isinstance(data, Graduations):
-        refuse_options(law=law, by=by, **options)
+        refuse_options(law=law, by=by, leave_out=leave_out, **options)
         periods.time_column(data.experience, data.by)
     else:
-        experience = as_experience(data)
-        given = {name: value for name, value in options.items() if value is not None}
+        experience, law = as_experience(data), "perks" if law is None else law
         by = periods.time_column(experience, by)
-        data = graduate_each(experience, "perks" if law is None else law, by=by, **given)
+        experience = without(experience, by, leave_out)
+        experience, options["ages"] = with_usual_ages(experience, law, ages, formula, age)
+        given = {name: value for name, value in options.items() if value is not None}
+        data = graduate_each(experience, law, by=by, **given)
     return Trends(data, alpha, {"age": age, "interest": interest, "at": at})
 
 
@@ -90,7 +97,7 @@ def forecast(
     to, approach, formula, simulations, seed
         As in `Trends.forecast`.
     **options
-        The other arguments of `trends`, such as by, ages, age and interest.
+        The other arguments of `trends`, such as by, ages, leave_out, age and interest.
 
     Returns
     -------
@@ -103,5 +110,5 @@ def forecast(
     >>> forecast(women, "perks", ages=(60, 99), to=2030, approach="formula").table(year=2030)
     <LifeTable: Perks forecast for 2030; ages 60 to 120+, closed>
     """
-    past = trends(data, law, **options)
+    past = trends(data, as_link(law), **options)
     return past.forecast(to, approach=approach, formula=formula, simulations=simulations, seed=seed)

@@ -102,6 +102,7 @@ class Comparison(Alternatives):
         notes += self._hold_out(setups, yardstick, rows)
         self._rank(pd.DataFrame.from_dict(rows, orient="index"))
         self.lr_tests = ratio_tests(self)
+        self._doubt(self.basis.doubts(self))
         self.notes = (*notes, *self._own_notes())
         self.options = {
             "laws": as_list([row["law"] for row in rows.values()]),

@@ -10,12 +10,13 @@ import patsy
 
 from glmort._text import p_value, progress
 from glmort.errors import DataError, FitError, ModelError
+from glmort.glm.dispersion import upper_tail
 from glmort.graduation import Graduation
+from glmort.graduation.choosing import is_auto
 from glmort.graduation.formula import read_formula
 from glmort.results.blocks import Plot, Table
 from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
 from glmort.study.findings import Findings
-from glmort.study.nesting import upper_tail
 from glmort.study.refitting import Setup, as_list, cells_of, data_facts, refuse_options
 from glmort.study.scores import Yardstick
 
@@ -112,7 +113,6 @@ class DevianceAnalysis(Findings):
         ]
         df, fall = frame["parameters"].diff(), -frame["deviance"].diff().clip(upper=0)
         scaled = (fall / self.dispersion).where(df > 0)
-        df_resid = self.largest.df_resid if model.overdispersed else None
         return pd.DataFrame({"formula": list(fits), "added": added}).assign(
             **frame[["parameters", "df_resid", "deviance", "aic", "bic"]],
             qaic=2 * frame["parameters"] - 2 * frame["llf"] / np.fmax(self.dispersion, 1),
@@ -120,7 +120,7 @@ class DevianceAnalysis(Findings):
             fall=fall + 0.0,
             statistic=scaled / df if model.overdispersed else scaled,
             p_value=[
-                upper_tail(value, freed, df_resid) if freed > 0 else np.nan
+                upper_tail(value, freed, self.largest.scale_df) if freed > 0 else np.nan
                 for value, freed in zip(scaled, df, strict=True)
             ],
             status=[fit.status for fit in fits.values()],
@@ -273,4 +273,6 @@ def anova(
             "There is nothing to test. Give "
             'nested formulas, or one of several terms, such as "~ age + sex".'
         )
+    if is_auto(setup.spec.law):
+        setup = setup.changed(law=setup.changed(formula=texts[-1]).fit().spec.law)
     return DevianceAnalysis(setup, texts)

@@ -12,6 +12,7 @@ from glmort.graduation.model import Model
 from glmort.results import Result
 from glmort.results.blocks import Block, Bullets, Facts, Table
 from glmort.results.script import assignment
+from glmort.tables.evidence import warned
 
 
 def rows_of(frame: pd.DataFrame) -> pd.DataFrame:
@@ -34,6 +35,17 @@ class Findings(Result):
     #: The function of `glmort.study` that makes it.
     verb = ""
     basis: Any = None
+    #: The doubts about its own figures.
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt its figures."""
+        return tuple(dict.fromkeys([*self.doubts, *self.source.doubts]))
+
+    def _doubt(self, doubts: Iterable[str]) -> None:
+        """Warn of doubts about its figures, and keep them."""
+        self.doubts = tuple(warned({doubt: doubt for doubt in doubts}))
 
     @property
     def main(self) -> Any:

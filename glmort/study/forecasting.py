@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ from glmort.study import periods
 from glmort.study.findings import Findings, rows_of
 from glmort.study.paths import ParameterWalk, TimeInFormula
 from glmort.study.refitting import age_span, cells_of
+from glmort.study.shocks import shock_doubts
 from glmort.study.valuation import FIGURES, OLDEST_AGE
 from glmort.tables import LifeTable
 from glmort.tables.contract import annuity_on_paths
+from glmort.tables.tails import least_hazard
 
 APPROACHES = ("time_series", "formula")
 _USUAL_YEARS, _MOST_YEARS = 20, 150
@@ -135,6 +138,31 @@ class Forecast(Findings):
         self.options |= {"simulations": simulations, "seed": seed}
         beyond = f"The forecast runs the law on from age {self.fitted_ages[1]:g} to {OLDEST_AGE}."
         self.notes = tuple(dict.fromkeys([*trends.own_notes, *self._paths.notes, beyond]))
+        self.notes += self._floor_notes()
+        self._doubt([*shock_doubts(trends).values(), *self._tail_doubts()])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt its figures, and those of the fits that it continues."""
+        return tuple(dict.fromkeys([*self.doubts, *self.trends.warnings]))
+
+    def _floored(self) -> Array:
+        """Mark the paths that meet the least human hazard by the last year."""
+        hazard = self._hazard(self.ages, self.years[-1])
+        return np.count_nonzero(hazard <= least_hazard(self.ages + 0.5)[:, None], axis=0) > 0
+
+    def _floor_notes(self) -> tuple[str, ...]:
+        share = self._floored()[1:].mean()
+        return (
+            f"On {share:.1%} of the paths, the oldest rates are held up at the lowest that is"
+            " credible: a hazard of 0.08 at 100, 0.22 at 110 and 0.29 at 120.",
+        ) * bool(share)
+
+    def _tail_doubts(self) -> list[str]:
+        return [
+            f"The central forecast is not human: by {self.years[-1]} its ceiling is so low that the"
+            " oldest rates are held up. Check the data at the oldest ages, or forecast by kannisto."
+        ] * bool(self._floored()[0])
 
     def _hazard(self, ages: Array, years: Any) -> Array:
         hazard = self._paths.hazard(ages + 0.5, np.broadcast_to(years, ages.shape))
@@ -143,7 +171,7 @@ class Forecast(Findings):
                 "The forecast has no valid hazard at some ages and years. Use a simpler formula, "
                 "or a nearer last year."
             )
-        return np.nan_to_num(hazard, nan=1e3)
+        return np.maximum(np.nan_to_num(hazard, nan=1e3), least_hazard(ages + 0.5)[:, None])
 
     def _value_paths(self) -> dict[str, Array]:
         ages = self.ages[self.ages >= self._age]
@@ -209,7 +237,7 @@ class Forecast(Findings):
             years, name = cohort + ages, f"those born in {cohort}"
         rates = pd.Series(self._hazard(ages, years)[:, 0], ages)
         table = LifeTable.from_m(rates, open_last=True, name=f"{self.title} for {name}")
-        table.source = source_of(self)
+        table.source = replace(source_of(self), doubts=self.warnings)
         return table
 
     def facts(self) -> dict[str, str]:

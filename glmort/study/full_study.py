@@ -6,9 +6,12 @@ from typing import Any
 import pandas as pd
 
 from glmort._text import progress
+from glmort.errors import unchecked
+from glmort.experience.experience import as_experience
 from glmort.graduation.catalogue import look_up
+from glmort.graduation.choosing import as_link, with_usual_ages
 from glmort.results.blocks import Plot, Table
-from glmort.study import quantities, study_text
+from glmort.study import periods, quantities, study_text
 from glmort.study.alternatives import checked_ranges, model_setups, usual_methods, usual_ranges
 from glmort.study.by_period import trends
 from glmort.study.comparison import Comparison
@@ -18,6 +21,7 @@ from glmort.study.refitting import Setup, age_span, as_list, cells_of, method_na
 from glmort.study.sensitivity_analysis import (
     Sensitivity,
 )
+from glmort.study.shocks import without
 from glmort.study.study_parts import StudyParts
 
 _LAWS = ("gompertz", "makeham", *quantities.FRAILTY_LAWS)
@@ -54,6 +58,11 @@ class Study(StudyParts):
         """What was left out, converted or could not be done."""
         later = self.forecast.notes if self.forecast else ()
         return tuple(dict.fromkeys([*self.trends.notes, *study_text.notes(self), *later]))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt the main law's figures, and any forecast's."""
+        return (*(self.forecast.doubts if self.forecast else ()), *self.trends.warnings)
 
     def figures(self) -> list[Plot]:
         """Return the trends."""
@@ -107,12 +116,13 @@ def run(
     residual_limit: float = 3.0,
     influence_limit: float = 0.5,
     holdout: float | None = None,
-    likelihood: str = "quasipoisson",
+    likelihood: str = "overdispersed",
     open_group: bool = False,
     age: float | None = None,
     interest: float = 0.03,
     forecast_to: int | None = None,
     approach: str | None = None,
+    leave_out: Any = None,
 ) -> Study:
     """Repeat Butt and Haberman's study: graduate, compare and stress each period, then the trends.
 
@@ -122,7 +132,7 @@ def run(
         For one group of lives. `Experience.pool` makes periods of years.
     law : optional
         The main law, whose profiles, trends and sensitivity are studied.
-    by, ages, likelihood, open_group, age, interest
+    by, ages, likelihood, open_group, age, interest, leave_out
         As in `trends`.
     laws : list, optional
         Those to compare it with: by default Gompertz, Makeham and the three frailty laws.
@@ -149,13 +159,17 @@ def run(
     >>> run(women, ages=(60, 99), laws=[], methods=[], age_ranges=[])
     <Perks study by period; ...>
     """
+    experience, law = as_experience(data), as_link(law)
+    data = without(experience, periods.time_column(experience, by), leave_out)
+    data, ages = with_usual_ages(data, law, ages, at=age)
     model: dict[str, Any] = {"ages": ages, "likelihood": likelihood, "open_group": open_group}
     whole, limits = Setup.of_data(data, "A study", **model), Limits(residual_limit, influence_limit)
     limits.check()
     ranges = None if age_ranges is None else checked_ranges(age_ranges)
     others = method_names(usual_methods(law) if methods is None else methods)
-    models = _models(law, _LAWS if laws is None else laws, others)
     past = trends(whole.experience, law, by=by, age=age, interest=interest, **model)
+    law = past.fits.spec.law
+    models = _models(law, _LAWS if laws is None else laws, others)
     forecasting = forecast_to is not None or approach is not None
     future = past.forecast(forecast_to, approach=approach) if forecasting else None
     if ranges is None:  # The same in every period, though some may lack the outer ages.
@@ -165,8 +179,9 @@ def run(
         setup = Setup(whole.experience.select(**{past.by: [key]}), whole.spec)
         setups = model_setups(setup, models)
         main = next(iter(setups))
-        comparisons[key] = Comparison(setups, {main: fit}, holdout, vars(past.basis))
-        sensitivities[key] = Sensitivity(setups[main], fit, ranges, others, limits, past.basis)
+        with unchecked():  # The trends have given the doubts about the main law.
+            comparisons[key] = Comparison(setups, {main: fit}, holdout, vars(past.basis))
+            sensitivities[key] = Sensitivity(setups[main], fit, ranges, others, limits, past.basis)
     options = {"law": law, "by": past.by, **model, "age": past.basis.age, "interest": interest}
     options |= {"laws": as_list([each for each, _ in models]), "methods": others}
     options |= {"age_ranges": ranges, "residual_limit": residual_limit}

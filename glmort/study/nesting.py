@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from glmort.glm.dispersion import upper_tail
 from glmort.graduation import Graduation
 
 _COLUMNS = ["simpler", "larger", "fall", "df", "on_boundary", "statistic", "p_value"]
@@ -62,15 +62,6 @@ def _both_inside(simpler: Graduation) -> float:
     return 0.25 + math.asin(np.clip(correlation, -1, 1)) / (2 * math.pi)
 
 
-def upper_tail(statistic: float, df: float, df_resid: float | None) -> float:
-    """Return the tail of chi-square, or of df * F if the dispersion was estimated."""
-    if not df:
-        return 0.0
-    if df_resid is None:
-        return float(special.chdtrc(df, statistic))
-    return float(special.fdtrc(df, df_resid, statistic / df))
-
-
 def _test(simpler: Graduation, larger: Graduation) -> list[float] | None:
     """Return the fall in deviance, df, bounds, statistic and p-value, if the fits are nested."""
     models = [fit.model for fit in (simpler, larger)]
@@ -103,8 +94,7 @@ def _test(simpler: Graduation, larger: Graduation) -> list[float] | None:
     if fall < 1e-7 * (1 + larger.deviance):
         return [0.0, df, bounded, 0.0, 1.0]
     statistic = fall / larger.scale if larger.scale else math.inf
-    df_resid = larger.df_resid if models[1].overdispersed else None
-    chance = sum(share * upper_tail(statistic, n, df_resid) for n, share in shares.items())
+    chance = sum(share * upper_tail(statistic, n, larger.scale_df) for n, share in shares.items())
     return [fall, df, bounded, statistic, chance]
 
 

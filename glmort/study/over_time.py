@@ -9,12 +9,14 @@ import pandas as pd
 from glmort._text import label, listed, progress
 from glmort.errors import FitError
 from glmort.graduation import Graduations
+from glmort.graduation.doubts import SECOND_MINIMUM
 from glmort.results.blocks import Plot, Table
 from glmort.results.tabulating import decimals, joined, short
 from glmort.study import periods, quantities
 from glmort.study.findings import rows_of
 from glmort.study.forecasting import Forecast
 from glmort.study.refitting import age_span, ages_text
+from glmort.study.shocks import shocks
 from glmort.study.valuation import FIGURES, Valuation, unvalued_notes
 
 _LEVEL = 0.05
@@ -86,6 +88,13 @@ class Trends(periods.PeriodFits):
             [self._change(name) for name in self.quantities], self.quantities
         )
         self.options = fits.options | {"by": self.by, "alpha": alpha, **vars(self.basis)}
+        self._doubt(self.basis.doubts(self.fitted, frailty=True))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt its figures, and any forecast's."""
+        later = self.projection.doubts if self.projection else ()
+        return (*later, *super().warnings)
 
     def _row(self, key: Any) -> dict[str, Any]:
         row = {"time": self.times[key]}
@@ -165,6 +174,12 @@ class Trends(periods.PeriodFits):
                 f"{years[1]:.2f} years, and the annuity from {annuity[0]:.3f} to {annuity[1]:.3f}."
             )
         tested = changes.drop(index=list(FIGURES)).dropna(subset="p_value")
+        if any(
+            "shape" in fit.frailty_doubts()
+            for fit in self.fitted.values()
+            if quantities.measures_frailty(fit)
+        ):
+            tested = tested.drop(index=list(quantities.FRAILTY), errors="ignore")
         tested = tested.rename(index={"coefficient_of_variation": "frailty's variation"})
         clear = tested["p_value"] < _LEVEL
         kinds = {
@@ -177,6 +192,8 @@ class Trends(periods.PeriodFits):
         ]:
             yield " ".join(found)
         yield from self._unlike_periods()
+        if shocked := shocks(self):
+            yield f"Mortality stands well above its trend in {joined(shocked)}."
         for status, words in (
             ("boundary", "The fit lies on a bound"),
             ("failed", "There is no fit"),
@@ -200,7 +217,7 @@ class Trends(periods.PeriodFits):
             )
         leaping = [key for key, fit in self.fitted.items() if quantities.at_second_minimum(fit)]
         if leaping:
-            yield f"In {joined(leaping)}, {quantities.SECOND_MINIMUM}"
+            yield f"In {joined(leaping)}, {SECOND_MINIMUM}"
 
     def _conclusions(self) -> Iterator[str]:
         yield from self.own_conclusions()

@@ -11,6 +11,8 @@ from glmort.graduation.formula import read_formula
 from glmort.results.tabulating import joined
 from glmort.study.periods import PeriodFits
 
+_LOWEST_CEILING = 0.3
+
 
 def random_walk(times: Array, series: Array, years: Array, count: int, seed: int) -> Array:
     """Continue the columns of `series` jointly, with drift, to give (year, path, column).
@@ -68,7 +70,10 @@ class ParameterWalk:
         if not parameters:
             return []
         walked = self._values[..., :-2]
-        held = walked.clip([p.lower for p in parameters], [p.upper for p in parameters])
+        # A ceiling may fall no lower than is credible, or than the last fit's.
+        most = max(1 / _LOWEST_CEILING, self._last.coefficients[0][len(parameters) - 1])
+        highest = [most if p.label == "a" else p.upper for p in parameters]
+        held = walked.clip([p.lower for p in parameters], highest)
         for parameter, beyond in zip(parameters, np.moveaxis(held != walked, -1, 0), strict=True):
             if beyond.any():
                 whose = (

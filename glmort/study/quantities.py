@@ -7,7 +7,6 @@ import numpy as np
 from glmort._types import Array
 from glmort.graduation import Graduation
 from glmort.graduation.implied_frailty import implied_frailty
-from glmort.laws.base import ORIGIN
 
 FRAILTY = ("beta", "delta", "coefficient_of_variation")
 FRAILTY_LAWS = ("perks", "modified_perks", "gompertz_ig")
@@ -21,10 +20,6 @@ TITLES = {
     "coefficient_of_variation": "Frailty's coefficient of variation",
 }
 POOR_FIT = "A law that fits poorly can hide frailty, or feign it."
-SECOND_MINIMUM = (
-    "gompertz_ig fits best near its other Gompertz limit, where p is up to twice the slope of the "
-    "rates. Its parameters and frailty cannot then be set beside those of other fits."
-)
 # A covariate may have the name of a column that results set beside its coefficient.
 _OTHER_COLUMNS = {"ages", "annuity", "cells", "expectation", "method", "reason", "status", "time"}
 
@@ -37,10 +32,7 @@ def measures_frailty(fit: Graduation) -> bool:
 
 def at_second_minimum(fit: Graduation) -> bool:
     """Say whether an inverse Gaussian fit has most of its ages where its slope has halved."""
-    if fit.model.law.name != "gompertz_ig" or not measures_frailty(fit):
-        return False
-    b, p = fit.params[["b", "p"]]
-    return bool(p > 0 and ORIGIN + b / p < fit.fitted["age"].median())
+    return fit.model.law.name == "gompertz_ig" and "second minimum" in fit.doubts
 
 
 def _own_name(name: str) -> str:

@@ -11,7 +11,7 @@ from glmort import tables
 from glmort._ages import AGE_BASES
 from glmort._text import label
 from glmort._types import Array
-from glmort.errors import ModelError
+from glmort.errors import ModelError, unchecked
 from glmort.graduation import Graduation
 from glmort.study.refitting import Setup, age_span, cells_of
 
@@ -88,6 +88,7 @@ class Yardstick:
             return 1 / tables.expectation(curve, start)
         return (1 - curve.survival(width, start)) / tables.expectation(curve, start, term=width)
 
+    @unchecked()
     def predicted(self, setup: Setup, held: pd.DataFrame) -> pd.DataFrame:
         """Fit without the `held` cells, and score them."""
         fit = setup.without(held, self.covariates).fit()

@@ -9,12 +9,13 @@ import pandas as pd
 from glmort._text import counted, label, progress
 from glmort.errors import GlmortError
 from glmort.graduation import Graduation
+from glmort.graduation.doubts import SECOND_MINIMUM
 from glmort.results.blocks import Plot, Table
 from glmort.results.tabulating import Layout, count, decimals, joined, short, tabulated
 from glmort.study import quantities
 from glmort.study.findings import Alternatives
 from glmort.study.outliers import Limits, find_outliers
-from glmort.study.quantities import HEADINGS, SECOND_MINIMUM, at_second_minimum
+from glmort.study.quantities import HEADINGS, at_second_minimum
 from glmort.study.refitting import (
     METHOD_TITLES,
     Setup,
@@ -89,6 +90,7 @@ class Sensitivity(Alternatives):
         self.outliers.insert(0, "ages", self.outliers.pop("ages"))
         self.quantities = [*quantities.estimates(base), *FIGURES]
         self.notes = (*base.notes, *unvalued_notes(self._rows), *self._own_notes())
+        self._doubt(basis.doubts({"The base fit": base}))
         self.options = setup.spec.arguments() | {
             "age_ranges": ranges,
             "methods": methods,

@@ -8,12 +8,13 @@ import pandas as pd
 
 from glmort._text import counted, label, p_value
 from glmort.diagnostics.battery import TITLES
+from glmort.graduation.doubts import SECOND_MINIMUM
 from glmort.results.blocks import Table
 from glmort.results.tabulating import Layout, count, decimals, joined, short, tabulated
 from glmort.study import variant_frames
 from glmort.study.criteria import CRITERIA
 from glmort.study.outliers import LEAST_TO_SEARCH
-from glmort.study.quantities import POOR_FIT, SECOND_MINIMUM, at_second_minimum
+from glmort.study.quantities import POOR_FIT, at_second_minimum
 from glmort.study.refitting import METHOD_TITLES, ages_text, can_be_tested, cell_names, cells_of
 from glmort.study.study_parts import StudyParts
 from glmort.study.valuation import FIGURES
@@ -74,13 +75,18 @@ def _adequacy(study: StudyParts, fits: pd.DataFrame) -> Iterator[str]:
     first = next(iter(study.comparisons.values()))
     if len(first.to_frame()) > 1:
         parts = [f"{label(name)} in {counted(times, 'period')}" for name, times in wins.items()]
-        yield f"The lowest {CRITERIA[first.criterion]} is that of {joined(parts)}."
+        words = f"The lowest {CRITERIA[first.criterion]} is that of {joined(parts)}."
+        leaps = [k for k, each in study.comparisons.items() if at_second_minimum(each[each.best])]
+        yield words + f" In {joined(leaps)}, {SECOND_MINIMUM}" * bool(leaps)
 
 
 def _frailty(study: StudyParts, fits: pd.DataFrame) -> Iterator[str]:
     frame = study.trends.to_frame()
-    variation = frame["coefficient_of_variation"].dropna()
-    chances = fits.loc[fits["tested"], "no_frailty"].dropna()
+    wrong = [key for key, fit in study.trends.fitted.items() if "shape" in fit.frailty_doubts()]
+    if wrong:
+        yield f"In {joined(wrong)} the law has the wrong shape, and says nothing of frailty."
+    variation = frame["coefficient_of_variation"].drop(wrong).dropna()
+    chances = fits.loc[fits["tested"] & ~fits["period"].isin(wrong), "no_frailty"].dropna()
     if len(variation) and len(chances):
         words = f"Frailty improves the fit significantly in {_share(study, chances < _LEVEL)}."
         if variation.max() > 0:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -10,10 +11,13 @@ import numpy as np
 
 from glmort import tables
 from glmort._text import assignments, label
-from glmort.errors import GlmortError, ModelError
+from glmort.errors import GlmortError, ModelError, unchecked
 from glmort.graduation import Graduation
 from glmort.results.tabulating import Layout, decimals, joined
+from glmort.study.quantities import measures_frailty
 from glmort.study.refitting import age_span, ages_text, cells_of
+from glmort.tables.evidence import evidence_of, gathered
+from glmort.tables.valuation import expectation_figure
 
 USUAL_AGE, OLDEST_AGE = 65.0, 120
 FIGURES = ("expectation", "annuity")
@@ -46,6 +50,7 @@ class Valuation:
         fit.at(at)
         return cls(float(age), float(interest), at)
 
+    @unchecked()
     def values(
         self, fit: Graduation, alpha: float | None = None, names: Sequence[str] = FIGURES
     ) -> dict[str, Any]:
@@ -67,6 +72,18 @@ class Valuation:
             except GlmortError as error:
                 found |= {name: math.nan, "unvalued": str(error)}
         return found
+
+    def doubts(self, fits: Mapping[Any, Graduation], frailty: bool = False) -> list[str]:
+        """Return the doubts about the fits' figures, and about their frailty if that is shown."""
+        found, figure = {}, expectation_figure(self.age)
+        for key, fit in fits.items():
+            own = {}
+            with suppress(GlmortError):
+                if evidence := evidence_of(curve := fit.at(self.at)):
+                    own = evidence.doubts(curve, figure)
+                    own |= fit.frailty_doubts() if frailty and measures_frailty(fit) else {}
+            found[key] = {kind: doubt for kind, doubt in own.items() if kind != "held"}
+        return gathered(found)
 
     def extrapolation_notes(self, fits: Iterable[Graduation]) -> list[str]:
         """Say which ranges of fitted ages do not reach the age of valuation."""

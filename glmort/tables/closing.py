@@ -14,6 +14,7 @@ from glmort.laws import Survival
 from glmort.tables import old_ages
 from glmort.tables.checks import check_survival
 from glmort.tables.life_table import LifeTable
+from glmort.tables.vetting import vet_closing
 
 METHODS = ("kannisto", "kannisto_likelihood", "denuit_goderniaux")
 _OLDEST = 200
@@ -209,4 +210,5 @@ def close(
     closed.closing = Closing(
         curve.method, curve.params, curve.fit_ages, first, blend, jump, curve.r_squared, cut_short
     )
+    vet_closing(closed, method)
     return closed

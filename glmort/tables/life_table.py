@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from glmort._ages import age_label
 from glmort._text import label
 from glmort._types import Array
-from glmort.errors import ModelError
+from glmort.errors import ModelError, unchecked
 from glmort.experience import Experience
 from glmort.experience.experience import as_experience
 from glmort.experience.origin import source_of
+from glmort.experience.sums import sums_among
 from glmort.laws.base import Survival, term_and_age
 from glmort.results import Result
 from glmort.results.blocks import (
@@ -25,6 +26,7 @@ from glmort.results.blocks import (
 from glmort.tables import selection, sources
 from glmort.tables.rows import Rows, check_rows
 from glmort.tables.valuation import expectation
+from glmort.tables.vetting import add_doubts, vet_table
 from glmort.tables.within import Piecewise
 
 FRACTIONAL = ("constant_force", "uniform")
@@ -138,8 +140,10 @@ class LifeTable(Result):
         `ages` is a tuple ``(youngest, oldest)``, or a list of the starts of bands for an abridged
         table. If `open_last`, the oldest age is open, with the source's expectation of life.
         """
-        table = cls(*sources.from_survival(source, ages, open_last), name, fractional)
+        with unchecked():
+            table = cls(*sources.from_survival(source, ages, open_last), name, fractional)
         table.source = source_of(source)
+        vet_table(table, source)
         return table
 
     @classmethod
@@ -160,6 +164,7 @@ class LifeTable(Result):
         table = cls.from_m(rates, fractional=fractional, name=name)
         table.experience, table.notes = experience, notes
         table.source = source_of(experience)
+        add_doubts(table, sums_among(notes))
         return table
 
     @classmethod

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from glmort._ages import AGE_BASES
 from glmort._arguments import is_whole, seeded
 from glmort._types import Array
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, unchecked
 from glmort.experience import Experience
 from glmort.laws import Gompertz, Makeham, Survival
 from glmort.laws.quadrature import LAST_AGE
@@ -144,6 +144,7 @@ def _as_experience(exposure: Any) -> Experience:
     return exposure
 
 
+@unchecked()
 def simulate_deaths(
     source: Survival,
     exposure: Experience | pd.DataFrame | pd.Series,

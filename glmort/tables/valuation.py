@@ -1,6 +1,7 @@
 """Annuities, assurances and expectations of life, for any `Survival`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,32 @@ from numpy.typing import ArrayLike
 from glmort.errors import ModelError
 from glmort.laws import Survival
 from glmort.tables.contract import Contract
+from glmort.tables.evidence import Figure, evidence_of, review
 from glmort.tables.interest import Discount, Interest
 
 
+def _figure(name: str, moments: Callable[[Contract], tuple[float, float]], one: Contract) -> Figure:
+    """Return a contract's mean value as a figure to check."""
+    if name == "annuity" and not one.discount.rough(np.ones(1))[0] - 1 + one.escalation:
+        name = "expectation of life"
+    return Figure(
+        f"The {name} at {one.age:g}",
+        lambda curve: moments(replace(one, source=curve))[0],
+        one.age,
+        np.inf if one.term is None else one.age + one.deferred + one.term,
+        lambda t: (t >= one.deferred) * one.discount.rough(t) * (1 + one.escalation) ** t,
+    )
+
+
+def expectation_figure(age: float, oldest: float = np.inf) -> Figure:
+    """Return the years lived from one age, up to any other, as a figure to check."""
+    term, upto = (None, "") if np.isinf(oldest) else (oldest - age, f", up to {oldest:g},")
+    name = f"The expectation of life at {age + 0:g}{upto}"
+    return Figure(name, partial(expectation, age=age, term=term), age, oldest)
+
+
 def _at_each_age(
+    name: str,
     moments: Callable[[Contract], tuple[float, float]],
     timings: tuple[str, ...],
     statistic: str,
@@ -36,6 +59,9 @@ def _at_each_age(
                 f"The {statistic} at age {each:g} is too large to compute. Check the interest and "
                 "escalation, or give a term."
             )
+    if ages and evidence_of(source):
+        ends = (Contract(source, each, discount, *terms) for each in sorted({min(ages), max(ages)}))
+        review(source, [_figure(name, moments, contract) for contract in ends])
     values = [by_age[each] for each in ages]
     return np.reshape(values, np.shape(age)) if np.ndim(age) else values[0]
 
@@ -89,7 +115,9 @@ def annuity(
     """
     timings = ("advance", "arrears", "continuous")
     terms = (timing, deferred, term, frequency, escalation)
-    return _at_each_age(Contract.annuity, timings, statistic, source, age, interest, *terms)
+    return _at_each_age(
+        "annuity", Contract.annuity, timings, statistic, source, age, interest, *terms
+    )
 
 
 def assurance(
@@ -133,7 +161,7 @@ def assurance(
     terms = (timing, deferred, term, frequency, escalation)
     moments = partial(Contract.assurance, endowment=endowment)
     return _at_each_age(
-        moments, ("arrears", "continuous"), statistic, source, age, interest, *terms
+        "assurance", moments, ("arrears", "continuous"), statistic, source, age, interest, *terms
     )
 
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Self
 from glmort import tables
 from glmort._arguments import Pair
 from glmort._text import assignments, label, listed
-from glmort.errors import DataError, ModelError
+from glmort.errors import DataError, ModelError, unchecked
 from glmort.experience import Experience
 from glmort.laws import Survival
 from glmort.tables import LifeTable
 from glmort.tables.closing import METHODS, method_named
+from glmort.tables.vetting import vet_table
 
 
 class Shape(NamedTuple):
@@ -68,7 +69,8 @@ class Mortality:
         cells, curve = fit.cells, fit.at(at) if at else fit
         ends = cells["age"] + cells["width"].replace(math.inf, 1)
         span = math.ceil(cells["age"].min()), math.ceil(ends.max()) - 1
-        table = LifeTable.from_survival(curve, span, open_last=False, name=fit.title)
+        with unchecked():  # It is checked if it is used, in `close`.
+            table = LifeTable.from_survival(curve, span, open_last=False, name=fit.title)
         table.source = fit.source
         notes = [f"Graduated {fit.source}, ages {span[0]} to {span[1]}: {_one_line(fit.equation)}."]
         notes += [f"The rates are for {assignments(at)}."] * bool(at)
@@ -92,7 +94,9 @@ class Mortality:
         if ages is None and fitted is None:
             raise ModelError(f"{label(file)} has no ages of its own. Give --ages.")
         low, high = ages or fitted["age"].agg(["min", "max"])  # type: ignore[index]
-        table = LifeTable.from_survival(curve, (math.ceil(low), math.floor(high)), open_last=False)
+        with unchecked():
+            span = math.ceil(low), math.floor(high)
+            table = LifeTable.from_survival(curve, span, open_last=False)
         return cls(table, [f"Read {label(file)}: {curve!r}.", *getattr(curve, "notes", ())], curve)
 
     def extrapolation(self, youngest: float, oldest: float) -> list[str]:
@@ -127,6 +131,14 @@ class Mortality:
 
     def close(self, method: Any, shape: Shape, default: str | None = None) -> None:
         """Close the table as asked; otherwise by its own curve, or by `default` if it needs it."""
+        chosen = self.fit is not None and self.fit.candidates is not None and not any(shape)
+        if method == "auto" or (method is None and chosen):
+            if self.fit is None or any(shape):
+                raise ModelError("--close auto closes a graduation, with no options. Give --law.")
+            self.table = self.fit.table(self.at).with_fractional(self.table.fractional)
+            self.notes += [*self.table.notes, str(self.table.closing)]
+            return
+        vet_table(self.table, self.curve)
         method = method or self._unnamed_method(shape, default)
         if method == "none" and any(shape):
             raise ModelError(
@@ -137,8 +149,8 @@ class Mortality:
         if isinstance(method, str) and not method_named(method):
             if shape.fit_ages is None:
                 raise ModelError(
-                    f"--close is '{label(method)}'. Give one of {listed(METHODS)} or none; or a "
-                    "law, with --fit-ages."
+                    f"--close is '{label(method)}'. Give one of {listed(METHODS)}, auto or none;"
+                    " or a law, with --fit-ages."
                 )
             method = self._closing_law(method, shape.fit_ages)
             end = max(edge for edge in self.table.edges if edge < math.inf)

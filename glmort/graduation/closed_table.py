@@ -1,0 +1,81 @@
+"""From any fitted curve to a closed life table that is human at every old age."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from glmort._types import Array
+from glmort.errors import ModelError, unchecked
+from glmort.laws import Kannisto, Survival
+from glmort.tables import LifeTable, close, tails
+from glmort.tables.evidence import Evidence
+from glmort.tables.vetting import add_doubts, curve_doubts
+
+#: The lowest and highest q at age 110 that a table may have.
+Q110 = (0.3, 0.85)
+# The ages over which the last slope is measured, the least that counts as a rise, and its range.
+_RUN, _STALLED, _SLOPES = 5, 0.03, (0.08, 0.14)
+_OLD, _HIGHEST_JOIN, _LEAST_AT_110 = 85, 0.6, 0.45
+
+
+def tail_fault(curve: Survival, youngest: float) -> str | None:
+    """Say why a curve cannot run on to the last age, if it cannot."""
+    ages = np.arange(max(np.ceil(youngest), tails.RISING_FROM), tails.LAST_AGE + 1) + 0.5
+    hazard = tails.hazards_of(curve, ages)
+    if np.isnan(hazard).any():
+        return f"it has no hazard at age {int(ages[np.isnan(hazard).argmax()])}"
+    if (falling := ~(hazard[1:] > hazard[:-1])).any():
+        return f"q does not rise after age {int(ages[falling.argmax()])}"
+    q = -np.expm1(-np.interp(110.5, ages, hazard)) if ages.size else Q110[0]
+    return None if Q110[0] <= q <= Q110[1] else f"q is {q:.3f} at age 110"
+
+
+def _last_sound(ages: Array, hazard: Array) -> int:
+    """Return how many ages to keep: those before the rise stalls for good, or gets too high."""
+    logs = np.log(hazard)
+    rise = np.append(logs[_RUN:] - logs[:-_RUN], np.full(min(_RUN, len(logs)), np.inf))
+    stalled = (rise < _RUN * _STALLED) | (np.diff(logs, append=np.inf) <= 0) & (ages >= _OLD + 10)
+    ended = np.append((ages >= _OLD) & (stalled | (hazard > _HIGHEST_JOIN)), True)
+    return max(min(int(ended.argmax()) + 1, len(ages)), 2)
+
+
+def _rising(hazard: Array) -> Array:
+    """Return the nearest hazards that rise at every age."""
+    steps = 1e-3 * np.arange(len(hazard))
+    return np.exp(optimize.isotonic_regression(np.log(hazard) - steps).x + steps)
+
+
+def _kannisto_from(ages: Array, hazard: Array) -> Kannisto:
+    """Return the Kannisto curve that goes on from the last hazard, at its recent slope."""
+    logits, middle = special.logit(hazard[-2 * _RUN :].clip(max=0.95)), ages[-1] + 0.5
+    slope = float(np.clip((logits[-1] - logits[0]) / (len(logits) - 1), *_SLOPES))
+    slope = max(slope, (special.logit(_LEAST_AT_110) - logits[-1]) / max(110.5 - middle, 1))
+    return Kannisto(float(np.exp(logits[-1] - slope * middle)), float(slope))
+
+
+def closed_table(curve: Any, evidence: Evidence, name: str, source: Any) -> LifeTable:
+    """Return the curve from the first fitted age, closed by itself or else by Kannisto's."""
+    first, end = evidence.span or (evidence.start[0], evidence.end[-1])
+    ages = np.arange(np.ceil(max(first, 0)), min(np.floor(end), tails.LAST_AGE - 5))
+    if len(ages) < 2:
+        raise ModelError("A table needs two whole years of age within the data. Fit more ages.")
+    with unchecked():
+        hazard = -np.log(np.asarray(curve.survival(1, age=ages)).clip(1e-300, 1 - 1e-15))
+        closing, notes = curve, []
+        if fault := tail_fault(curve, first):
+            kept = _last_sound(ages, hazard)
+            ages, hazard, old = ages[:kept], hazard[:kept], ages[:kept] >= tails.RISING_FROM
+            notes.append(f"The curve is not run on past age {ages[-1]:g}, since {fault}.")
+            if (np.diff(hazard[old]) <= 0).any():
+                hazard[old] = _rising(hazard[old])
+                notes.append(f"Levelled the dips from age {tails.RISING_FROM}, so that q rises.")
+            closing = _kannisto_from(ages, hazard)
+        table = LifeTable.from_q(pd.Series(-np.expm1(-hazard), ages), name=name)
+        table.source, table.notes = source, tuple(notes)
+        table = close(table, closing)
+    found = curve_doubts(table, evidence, ages[0])
+    # Where the closing has replaced fitted ages, the evidence is of another curve.
+    add_doubts(table, {kind: doubt for kind, doubt in found.items() if kind != "tail"})
+    return table

@@ -1,0 +1,126 @@
+"""The data behind a graduation's curve, and the reasons to doubt what it says."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort import glm
+from glmort._text import listed
+from glmort._types import Array
+from glmort.errors import ModelError
+from glmort.experience.sums import sums_among
+from glmort.graduation.ageing_life import through_life
+from glmort.graduation.implied_frailty import implied_frailty, shape_of
+from glmort.graduation.prediction import curve_at, matrix_at
+from glmort.graduation.solution import Solution
+from glmort.tables.evidence import Doubts, Evidence
+from glmort.tables.vetting import fit_doubts
+
+SECOND_MINIMUM = (
+    "gompertz_ig fits best near its other Gompertz limit, where p is up to twice the slope of the "
+    "rates. Its parameters and frailty cannot then be set beside those of other fits."
+)
+UNIDENTIFIED = (
+    "The amount of frailty is not identified: far frailer lives that age faster give the same"
+    " curve, and quite other values for individuals. Fit older ages or more data, or try a range"
+    " of given variances."
+)
+_OPEN_WIDTH = 10.0
+
+
+def _own_cells(solution: Solution, at: Mapping[str, Any]) -> Array:
+    """Mark the cells of these lives, by each covariate whose value enough cells have."""
+    own, ages = np.ones(len(solution.exact_age), dtype=bool), solution.cells["age"]
+    for name, value in at.items():
+        same = own & (solution.cells[name] == value).to_numpy()
+        own = same if ages[same].nunique() > ages.nunique() / 4 else own
+    return own
+
+
+@np.errstate(all="ignore")
+def _errors(solution: Solution, at: Mapping[str, Any], ages: Array) -> Array:
+    try:
+        matrix = matrix_at(solution, ages, at)
+    except ModelError:
+        return np.zeros((len(ages), 1))
+    hazard = solution.model.hazard(solution.values, matrix)
+    return np.nan_to_num(solution.spread(matrix) / hazard[:, None])
+
+
+def evidence(solution: Solution, at: Mapping[str, Any], moving: bool = False) -> Evidence:
+    """Return the data behind the curve at some covariates, which are held unless `moving`."""
+    model, (deaths, exposure) = solution.model, solution.counts
+    expected = exposure * model.likelihood.moments(solution.hazard)[0]
+    start, width = model.starts(solution.columns), np.asarray(solution.columns["width"])
+    end = start + np.where(np.isinf(width), _OPEN_WIDTH, width)
+    own = _own_cells(solution, at) if at else np.ones(len(start), dtype=bool)
+    standing = sums_among(solution.origin.doubts)
+    later, stuck = through_life(solution, at, 0)
+    if moving:
+        standing |= {f"held {place}": doubt for place, doubt in enumerate(stuck)}
+    elif held := [name for name, value in later.items() if callable(value)]:
+        standing["held"] = (
+            f"This curve holds {listed(held)} at one value for life. fit.annuity and"
+            " fit.expectation move a life on through it."
+        )
+    return Evidence.of(
+        start[own],
+        end[own],
+        deaths[own],
+        expected[own],
+        model.rates_only,
+        standing=standing,
+        errors=None if model.method.loss else partial(_errors, solution, at),
+        reach=np.sqrt(solution.gap(0.05)),
+        span=(start.min(), end.max()),
+    )
+
+
+def doubts_of(solution: Solution) -> Doubts:
+    """Return the reasons to doubt the curve of the series with most deaths."""
+    at = solution.main_series
+    try:
+        return fit_doubts(curve_at(solution, at), evidence(solution, at))
+    except ModelError:  # It is no one curve, and so gives no figure.
+        return {}
+
+
+def wrong_shape(solution: Solution) -> str | None:
+    """Say that the curve's shape allows no conclusion about frailty, if it does not."""
+    where = evidence(solution, {}).wrong_shape()
+    return where and (
+        f"The curve has the wrong shape for these data: {where}. No conclusion about frailty"
+        " follows from it. Fit older ages only, such as 60 to 100, or add a Makeham term."
+    )
+
+
+def at_second_minimum(solution: Solution, at: Mapping[str, Any]) -> bool:
+    """Say whether an inverse Gaussian fit has most of its ages where its slope has halved."""
+    if type(solution.model.link) is not glm.GompertzIGLink:
+        return False
+    if (shape := shape_of(curve_at(solution, at))) is None:
+        return False
+    log_w, p, kappa, _ = shape
+    return bool(
+        p > 0 and kappa and log_w + p * pd.Series(solution.exact_age).median() > -np.log(kappa)
+    )
+
+
+def frailty_doubts(solution: Solution, at: Mapping[str, Any]) -> Doubts:
+    """Return the reasons to doubt the frailty that the curve implies."""
+    found, model = sums_among(solution.origin.doubts), solution.model
+    if implied_frailty(curve_at(solution, at)) is None:
+        return {}
+    if at_second_minimum(solution, at):
+        found["second minimum"] = f"{SECOND_MINIMUM} Fit gamma frailty too."
+    if shape := wrong_shape(solution):
+        return {"shape": shape} | found
+    kappa = model.position("kappa")
+    if kappa in model.free_links:
+        low, high = solution.link_intervals(0.05)[kappa]
+        if np.isinf(high) or (low == 0 and type(model.link) is glm.GompertzIGLink):
+            found["unidentified"] = UNIDENTIFIED
+    return found

@@ -1,0 +1,77 @@
+"""Periods that stand out from their neighbours, as wars and pandemics do; and leaving them out."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmort._text import label, listed
+from glmort.errors import DataError, ModelError
+from glmort.experience import Experience
+from glmort.experience.origin import call
+from glmort.study import periods
+from glmort.study.refitting import as_list
+
+# A shock is so many robust standard deviations, and so large a rise in the log of mortality.
+_DEVIATIONS, _LEAST = 3.5, 0.08
+_NEIGHBOURS, _FEWEST = 11, 6
+
+
+def without(experience: Experience, by: str, leave_out: Any) -> Experience:
+    """Return the data less each period that is named, or that holds a year that is."""
+    leave_out = list(leave_out) if isinstance(leave_out, range) else leave_out
+    if not (named := [] if leave_out is None else as_list(leave_out)):
+        return experience
+    spans = {
+        key: periods.years_of(key, by) for key in experience.rows[by].dropna().unique().tolist()
+    }
+    gone = set()
+    for each in named:
+        try:
+            first, last = periods.years_of(each if isinstance(each, Real) else str(each), by)
+        except DataError:
+            raise ModelError(
+                f"leave_out has '{label(each)}'. Give years, as 2020 or 1939-45."
+            ) from None
+        if not (
+            some := {key for key, ends in spans.items() if ends[0] <= last and first <= ends[1]}
+        ):
+            raise ModelError(f"The data have no {label(by)} {label(each)} to leave out. Check it.")
+        gone |= some
+    if not (kept := [key for key in spans if key not in gone]):
+        raise ModelError("leave_out leaves no period. Leave out fewer.")
+    rows = np.flatnonzero(experience.rows[by].isin(kept))
+    return experience.take(rows, f"without {listed(named, 12)}", call("select", **{by: kept}))
+
+
+def shocks(trends: periods.PeriodFits) -> dict[Any, float]:
+    """Return each period of shock, with its mortality as a multiple of its neighbours' trend."""
+    if len(trends.fitted) < _FEWEST:
+        return {}
+    cells = pd.concat({key: fit.cells for key, fit in trends.fitted.items()}, names=["_period"])
+    by_age = cells.groupby("age")[["deaths", "exposure"]].transform("sum")
+    cells = cells.assign(usual=cells["exposure"] * by_age["deaths"] / by_age["exposure"])
+    sums = cells.groupby(level=0, sort=False)[["deaths", "usual"]].sum()
+    level = np.log(sums["deaths"] / sums["usual"])
+    time = pd.Series([trends.times[key] for key in level.index], level.index, float)
+    steps = level.diff() / time.diff()
+    level -= steps.median() * time
+    excess = level - level.rolling(_NEIGHBOURS, min_periods=1, center=True).median()
+    noise = np.maximum(1.4826 * excess.abs().median(), sums["deaths"] ** -0.5)
+    return np.exp(excess[excess > np.maximum(_DEVIATIONS * noise, _LEAST)]).to_dict()
+
+
+def shock_doubts(trends: periods.PeriodFits) -> dict[str, str]:
+    """Return the doubt about a forecast that rests on periods of shock."""
+    if not (found := shocks(trends)):
+        return {}
+    named = listed([f"{label(key)} ({ratio - 1:+.0%})" for key, ratio in found.items()], 12)
+    first, *_, last = trends.fitted
+    effect = "They widen its limits"
+    if found.keys() & {first, last}:
+        effect = "It starts from them, or takes its trend from them"
+    return {
+        "shock": f"The forecast rests on years of shock, when mortality was above its trend:"
+        f" {named}. {effect}. Try it with leave_out (--leave-out)."
+    }
