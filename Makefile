@@ -22,6 +22,7 @@ calibrate: $(VENV)/installed
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/frailty_coverage.py
 	$(BIN)/python benchmarks/study_calibration.py
+	$(BIN)/python benchmarks/trust.py
 
 $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("glmort needs Python 3.11 or later: try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

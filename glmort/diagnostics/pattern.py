@@ -12,6 +12,7 @@ from glmort.diagnostics.finding import Deviations, Finding, not_applicable
 
 _CLUMPED = "deviations of one sign clump, so the curve misses the shape"
 _SMOOTH = 0.01
+_FEW_PAIRS = 15
 
 
 def _log_choose(n: Array | int, k: Array | int) -> Array:
@@ -77,7 +78,10 @@ def serial_correlation(cells: Deviations, lag: int) -> Finding:
     correlation = float(np.corrcoef(first, second)[0, 1])
     statistic = correlation * math.sqrt(len(cells.z))
     found, fault = f"r = {correlation:.3f}", "nearby ages deviate together"
-    return cells.judge(statistic, special.ndtr(-statistic), found, fault, correlation=correlation)
+    chance, df = special.ndtr(-statistic), len(first) - 2
+    if len(first) < _FEW_PAIRS:  # The normal tail is too thin, so Student's is used.
+        chance = special.stdtr(df, -correlation * math.sqrt(df / max(1 - correlation**2, 1e-12)))
+    return cells.judge(statistic, chance, found, fault, correlation=correlation)
 
 
 def all_tests(cells: Deviations) -> list[Finding]:

@@ -13,6 +13,8 @@ from glmort.glm.problem import Evaluation, Problem
 _THIN, _POOLED = 1.0, 2.0
 # A cell with so many deaths is taken to expect enough.
 _MANY = 6.0
+# Taking so slight an excess for overdispersion would make intervals on few cells too wide.
+_SLIGHT = 2.5
 
 
 @lru_cache(maxsize=1024)
@@ -65,7 +67,7 @@ def dispersion(problem: Problem, best: Evaluation, df_resid: Array) -> tuple[Arr
 
     Pearson's statistic is too low in most tables that have thin cells, and far too high in the
     rest. A guarded estimate pools those cells, and falls back on Poisson's variance if it finds
-    no more than that.
+    hardly more than that.
     """
     pearson, df = best.pearson.copy(), df_resid.astype(float)
     if not problem.overdispersed:
@@ -78,5 +80,5 @@ def dispersion(problem: Problem, best: Evaluation, df_resid: Array) -> tuple[Arr
         expected = problem.weight[tables] * problem.hazard(tables, best.point[tables])
         pearson[tables], terms = _pooled_pearson(deaths[tables], np.nan_to_num(expected))
         df[tables] -= used[tables].sum(axis=1) - terms
-    over = (df >= 1) & (pearson > df)
+    over = (df >= 1) & (pearson > df + _SLIGHT)
     return np.where(over, pearson / np.maximum(df, 1), 1), np.where(over, df, np.inf)

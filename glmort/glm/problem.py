@@ -91,6 +91,8 @@ class Problem:
     unit: Array = field(default_factory=lambda: np.ones((1, 0)))
     #: Whether the dispersion pools thin cells, and is at least 1.
     guarded: bool = False
+    #: The most rounds of one descent of a whole law, which can crawl along a ridge.
+    patience: int = 3000
 
     def take(self, tables: Array) -> Self:
         """Return some of the tables, with units of 1."""

@@ -143,7 +143,8 @@ def _race(problem: Problem) -> Search:
     for rounds, kept in _LAW_STAGES:
         rows = np.flatnonzero(racing.ravel() & ~settled)
         some = state.take(rows)
-        settled[rows] = minimise(problem, owner[rows], some, problem.free, Effort(rounds)).settled
+        effort = Effort(min(rounds, problem.patience))
+        settled[rows] = minimise(problem, owner[rows], some, problem.free, effort).settled
         state.put(rows, some)
         racing = _distinct(tried, racing, met, kept)
     winner = np.flatnonzero(racing)

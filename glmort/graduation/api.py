@@ -25,6 +25,8 @@ from glmort.laws import Law
 
 LawChoice = str | MortalityLink | type[MortalityLink] | type[Law] | Spec
 _GROUPS_TO_CHOOSE_BY = 6
+# A candidate that needs more lies on a ridge, and is too loosely determined to choose.
+_TRIAL_ROUNDS = 100
 
 
 def _experience(data: Any, exposure: str | None, age_basis: str | None) -> Experience:
@@ -49,8 +51,9 @@ def _prepare(data: Experience, spec: Spec) -> tuple[Experience, Model]:
     return data.rates_as_counts() if data.rates_only else data, model
 
 
-def _solve(data: Experience, spec: Spec) -> Solution:
+def _solve(data: Experience, spec: Spec, patience: int = Model.patience) -> Solution:
     experience, model = _prepare(data, spec)
+    model.patience = patience
     cells = make_cells(experience, model.rule)
     if cells.faults:
         raise DataError(cells.faults[0])
@@ -65,7 +68,9 @@ def _settled(
     data: Experience, spec: Spec, groups: list[Experience]
 ) -> tuple[Experience, Spec, pd.DataFrame]:
     """Choose one law for some groups of the data, which then note it."""
-    candidates = choose(lambda *each: Graduation(_solve(*each)), groups, spec)
+    candidates = choose(
+        lambda one, each: Graduation(_solve(one, each, _TRIAL_ROUNDS)), groups, spec
+    )
     data = noting(data, choice_note(candidates, len(groups)))
     return data, spec.replace(law=candidates.index[0]), candidates
 

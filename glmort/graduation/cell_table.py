@@ -1,5 +1,7 @@
 """A fit's cells, with their residuals and influence."""
 
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,9 @@ from glmort.diagnostics import GraduationTests, deviance_residuals, pearson_resi
 from glmort.diagnostics.battery import run_pattern_tests, run_tests
 from glmort.diagnostics.residuals import cooks_distance
 from glmort.graduation.solution import Solution
+
+# A parameter on its bound takes up no deviation, which matters to chi-square with so few df.
+_FEW_DF = 15
 
 
 def _influence(solution: Solution) -> tuple[Array, Array]:
@@ -68,4 +73,12 @@ def tests_of(
         return run_pattern_tests(frame, alpha)
     if solution.model.binomial:
         frame = frame.assign(lives=frame["exposure"])
-    return run_tests(frame, solution.parameters, variance_ratio, cumulative_ages, alpha)
+    parameters, ratio = (
+        solution.parameters,
+        variance_ratio if isinstance(variance_ratio, Real) else 1,
+    )
+    if len(frame) - parameters < _FEW_DF or frame["expected"].sum() < 10 * _FEW_DF * ratio:
+        parameters -= solution.model.on_bound(solution.estimates.values).sum() * (
+            not solution.model.smooths
+        )
+    return run_tests(frame, parameters, variance_ratio, cumulative_ages, alpha)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmort._arguments import Pair
-from glmort.errors import GlmortError, ModelError
+from glmort.errors import FitError, GlmortError, ModelError
 from glmort.experience import Experience
 from glmort.graduation.catalogue import AUTO, AUTO_LINK, CATALOGUE, CLOSED_SMOOTHING, look_up
 from glmort.graduation.closed_table import tail_fault
@@ -19,7 +19,7 @@ from glmort.graduation.result import Graduation
 from glmort.graduation.spec import Spec
 
 _LINKS = ("gompertz", "kannisto", "makeham", "perks", "kannisto_makeham", "modified_perks")
-_GRID = ("gm(0,3)", "gm(0,4)", "gm(1,3)", "gm(2,2)", "gm(1,4)", "gm(2,3)", "gm(0,5)")
+_GRID = ("gm(0,3)", "gm(0,4)", "gm(1,3)", "gm(2,2)", "gm(2,3)", "gm(0,5)")
 _SMOOTHINGS = (CLOSED_SMOOTHING, f"{CLOSED_SMOOTHING}(3)")
 _WHOLE_LIFE = ("heligman_pollard", "kostaki", "siler", "thiele")
 #: Within so much of the lowest quasi-AIC, the fewest parameters win.
@@ -98,17 +98,21 @@ def _judged(fit: Graduation) -> dict[str, Any]:
     cells, at = len(fit.exact_ages), fit.main_series
     row = {"parameters": cells - fit.df_resid, "deviance": fit.loss, "cells": cells, "reason": ""}
     row["dispersion"] = fit.scale if fit.df_resid >= _LEAST_FREEDOM else np.nan
-    if miss := fit.doubts.get("miss"):
-        row["reason"] = miss.partition(". ")[0] + "."
-    elif not fit.model.smooths and (fault := tail_fault(fit.at(at), fit.exact_ages.min())):
+    if not fit.model.smooths and (fault := tail_fault(fit.at(at), fit.exact_ages.min())):
         row["reason"] = f"Its tail is not human: {fault}."
+    elif miss := fit.doubts.get("miss"):
+        row["reason"] = miss.partition(". ")[0] + "."
     return row | {"squares": bool(fit.model.method.loss)}
+
+
+def _why_not(error: GlmortError) -> str:
+    return "The data do not settle its parameters." if isinstance(error, FitError) else str(error)
 
 
 def _scored(fits: dict[str, Graduation | GlmortError]) -> pd.DataFrame:
     """Return each candidate's quasi-AIC, at the dispersion of the closest fit."""
     rows = {
-        law: _judged(fit) if isinstance(fit, Graduation) else {"reason": str(fit)}
+        law: _judged(fit) if isinstance(fit, Graduation) else {"reason": _why_not(fit)}
         for law, fit in fits.items()
     }
     frame = pd.DataFrame.from_dict(rows, orient="index").reindex(list(fits))

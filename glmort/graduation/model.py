@@ -69,6 +69,7 @@ class Model:
     one_design = True
     #: Cells fitted at once. Memory grows with it, and progress shows only between batches.
     batch_cells = 50_000
+    patience = Problem.patience
     link: MortalityLink
     parameters: tuple[Parameter, ...]
 
@@ -225,8 +226,10 @@ class Model:
             weight[used] = self.method.weights(rate[used], exposure[used])
         link = AnchoredLink(self.link) if self.anchored else self.link
         predictor, loss = self.predictor(matrix, columns, used), self.method.loss or self.likelihood
-        variance: dict[str, Any] = {"overdispersed": self.overdispersed, "guarded": self.guarded}
-        return Problem(rate, weight, predictor, link, loss, held=self.held_values, **variance)
+        how: dict[str, Any] = {"guarded": self.guarded, "patience": self.patience}
+        return Problem(
+            rate, weight, predictor, link, loss, self.overdispersed, self.held_values, **how
+        )
 
     def completed(self, values: Array, root: Array, columns: Sequence[str]) -> tuple[Array, Array]:
         """Put the fixed coefficients back among the engine's estimates."""

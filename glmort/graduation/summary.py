@@ -200,7 +200,9 @@ def notes(solution: Solution) -> tuple[str, ...]:
             "kappa = inf, and the data do not rule that out. Wald errors understate the doubt."
         )
     if (model.guarded or model.smooths) and model.overdispersed and estimates.scale[0] == 1:
-        found.append("The deaths vary no more than Poisson's do, so the dispersion is held at 1.")
+        found.append(
+            "The deaths vary hardly more than Poisson's do, so the dispersion is held at 1."
+        )
     if not estimates.scale_df[0]:
         found.append(
             "There are as many parameters as cells, so the dispersion, standard errors and "

@@ -20,7 +20,7 @@ from glmort.tables import tails
 Doubts = dict[str, str]
 
 # Errors as shares of the figure: from a miss of the data, and from an inhuman tail.
-_MISS, _TAIL = 0.01, 0.002
+_MISS, _TAIL = 0.01, 0.005
 # Standard deviations beyond which a miss is not chance: of the figure, and of one band of ages.
 _REAL, _REAL_IN_BAND = 2.5, 4.0
 # How far actual over expected may stray: in one band, and as a root mean square over all deaths.
@@ -142,7 +142,7 @@ class Evidence:
             followed = np.sum((pull[inside] @ self.errors(ages[inside])) ** 2)
             variance = max(own - followed, 0.02 * own)
         parts = weight * (ratio - 1)
-        if not abs(parts.sum()) > _REAL * np.sqrt(self._noise * variance):
+        if not (abs(parts.sum()) > _REAL * np.sqrt(self._noise * variance) or self.wrong_shape()):
             return {}
 
         def to_crude(age: Array, hazard: Array) -> Array:
