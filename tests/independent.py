@@ -101,3 +101,12 @@ def lowest_deviance(data, law, start, **held):
     options = {"xatol": 1e-8, "fatol": 1e-9, "maxfev": 5000}
     with np.errstate(all="ignore"):
         return optimize.minimize(objective, first, method="Nelder-Mead", options=options).fun
+
+
+def thin(law, deaths, ages, seed):
+    """Simulate a stationary population in which so many deaths are expected."""
+    age = np.arange(ages[0], ages[1] + 1)
+    alive, hazard = law.survival(age + 0.5 - age[0], age=age[0]), law.hazard(age + 0.5)
+    exposure = alive * deaths / (alive @ hazard)
+    drawn = np.random.default_rng(seed).poisson(exposure * hazard)
+    return pd.DataFrame({"age": age, "deaths": drawn, "exposure": exposure})

@@ -4,6 +4,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import extrapolates
 from matplotlib.figure import Figure
 from test_ageing import COHORT, FIVE, MEN_1940, TREND
 from test_fit_ageing import SHAPE, SMALL, noisy
@@ -95,6 +96,8 @@ def test_bad_options_exit_2_with_one_message(options, message):
     assert message in result.stderr
 
 
+@extrapolates
+@extrapolates
 def test_a_table_from_a_fit_never_overwrites_its_data():
     fit = markov.fit_ageing(glmort.read("data.csv"), fixed=SMALL.params, **SHAPE)
     with pytest.raises(glmort.GlmortError, match=r"data\.csv"):

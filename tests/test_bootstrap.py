@@ -123,7 +123,7 @@ def test_what_cannot_be_bootstrapped_says_why(small):
     with pytest.raises(ModelError, match="at least 40"):
         fit.bootstrap(10).conf_int()
     with pytest.raises(FitError, match="no estimate of the dispersion"):
-        glmort.graduate(small[:2], "gompertz").bootstrap()
+        glmort.graduate(small[:2], "gompertz", likelihood="quasipoisson").bootstrap()
     rates = pd.DataFrame({"age": small["age"], "rate": small["deaths"] / small["exposure"]})
     with pytest.raises(ModelError, match="rates only"):
         glmort.graduate(rates, "gompertz", method="least_squares").bootstrap()

@@ -3,6 +3,7 @@ import shlex
 
 import pandas as pd
 import pytest
+from doubts import extrapolates
 from independent import TRUTHS, lowest_deviance, table
 from typer.testing import CliRunner
 
@@ -105,6 +106,7 @@ def test_graduate_with_other_laws_and_methods(law, method, tmp_path):
     assert (tmp_path / "out.html").read_text(encoding="utf-8").count("<img") >= 3
 
 
+@extrapolates
 def test_an_endowment_and_a_note_of_extrapolation():
     line = "annuity data.csv --law perks --age 40 --interest 3% --term 20 --endowment --json"
     printed, fit = json.loads(run(line).stdout), glmort.graduate(DATA, "perks")
@@ -127,7 +129,8 @@ def test_a_bootstrap_interval():
 
 def test_a_law_may_be_fitted_to_the_open_group(portfolio):
     line = "annuity --dataset annuitants --law perks --open-group --age 65 --interest 3% --json"
-    fit = glmort.graduate(portfolio, "perks", open_group=True)
+    line += " --where sex=male"
+    fit = glmort.graduate(portfolio.select(sex="male"), "perks", open_group=True)
     (printed,) = json.loads(run(line).stdout)["values"]
     assert printed["value"] == pytest.approx(glmort.annuity(fit, 65, 0.03))
     line = "table --dataset annuitants --close gompertz --fit-ages 80-110 --json"

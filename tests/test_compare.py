@@ -5,12 +5,16 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from doubts import misses_the_data
 from scipy import optimize, stats
 from study_data import AGES, EXPOSURE, scaled, years
 
 import glmort
 from glmort.study import anova, compare
 from glmort.study.nesting import _both_inside
+
+# Every comparison here includes a law that the deaths do not follow.
+pytestmark = misses_the_data
 
 DATA = years(seed=3)
 

@@ -1,7 +1,10 @@
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+
+import glmort
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -15,7 +18,9 @@ PAGES = {
 )
 def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), {})
+    code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
+    with pytest.warns(glmort.GlmortWarning) if "# warns" in code else nullcontext():
+        exec(code, {})
     assert capsys.readouterr().out
 
 

@@ -119,7 +119,10 @@ def test_shuffled_or_split_rows(small):
 @pytest.mark.parametrize("law", ["gompertz", "perks", "makeham"])
 def test_amounts_give_the_same_quasi_poisson_fit(small, law):
     amounts = small.assign(deaths=small["deaths"] * 1e6, exposure=small["exposure"] * 1e6)
-    fits = [glmort.graduate(data, law).to_frame() for data in (small, amounts)]
+    fits = [
+        glmort.graduate(data, law, likelihood="quasipoisson").to_frame()
+        for data in (small, amounts)
+    ]
     pd.testing.assert_frame_equal(*fits, rtol=1e-6, atol=0)
 
 

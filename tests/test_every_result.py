@@ -84,8 +84,9 @@ def test_every_fit_answers_the_same_questions(made, name, tmp_path):
 
     record = json.loads(json.dumps(fit.to_dict(), allow_nan=False))
     assert {"params", "bse", "conf_int", "warnings", "notes"} <= record.keys()
-    assert fit.warnings == ()
-    assert fit.summary().startswith(fit.title)
+    # These two fit the simulated deaths poorly, and must say so first.
+    assert bool(fit.warnings) == (name in ("least squares", "ageing"))
+    assert fit.summary().startswith("Warnings" if fit.warnings else fit.title)
     assert "<table" in fit._repr_html_()
     figure = fit.plot()
     assert all(ax.has_data() for ax in figure.axes if ax.get_label() != "<colorbar>")

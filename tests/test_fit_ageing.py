@@ -266,8 +266,8 @@ def test_mortality_too_steep_for_the_rate_ends_on_a_stated_bound():
     assert fit.params["beta"] == 0.5
     assert any(note.startswith("Beta stopped") for note in fit.notes)
     crude = tables.expectation(tables.LifeTable.from_experience(data), 65, term=40)
-    assert tables.expectation(fit, 65, term=40) < 0.98 * crude
-    assert any(f"years of life and the crude rates {crude:.1f}" in note for note in fit.notes)
+    with pytest.warns(glmort.GlmortWarning, match="on the crude rates"):
+        assert tables.expectation(fit, 65, term=40) < 0.98 * crude
 
 
 def test_states_that_nobody_reaches_do_not_change_the_rates():

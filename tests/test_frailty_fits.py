@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import doubtful_frailty
 from scipy import optimize, stats
 
 import glmort
@@ -74,6 +75,7 @@ def test_a_simulated_cohort_gives_back_its_variance_within_a_profile_interval(ki
         assert best.fun - fit.loss == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.05)
 
 
+@doubtful_frailty
 def test_boundaries_and_ridges_are_reported():
     speeding_up = expected_deaths(laws.Makeham(0.01, 1e-5, 0.11), exposure=100)
     fit = frailty.fit(speeding_up, likelihood="poisson")
@@ -186,6 +188,7 @@ def test_ages_with_no_deaths_keep_their_rows(small):
     assert rates["rate"][1] == pytest.approx(np.log(35 / 500 / (22 / 800)) / 10)
 
 
+@doubtful_frailty
 def test_no_inverse_gaussian_frailty_ties_with_a_great_deal():
     fit = frailty.fit(expected_deaths(laws.Makeham(0.002, 1e-5, 0.1)), "inverse_gaussian")
     beta, p, variance = fit.params

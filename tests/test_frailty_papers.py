@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import doubtful_frailty
 
 import glmort
 from glmort import diagnostics, frailty, improvement, laws
@@ -125,6 +126,7 @@ def test_australian_gamma_shapes(australia, sex, born):
     assert fit.poisson.conf_int()["low"]["variance"] == 0
 
 
+@doubtful_frailty
 def test_australian_inverse_gaussian_is_a_ridge(australia):
     men = australia.select(sex="male", cohort=1940)
     fit = frailty.fit(men, "inverse_gaussian", method="normal", ages=(30, 100))

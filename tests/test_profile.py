@@ -89,7 +89,7 @@ def test_every_parameter_can_be_fixed_at_once(law):
 def test_an_interval_ends_where_the_profile_meets_the_cut(law, name, tolerance):
     data = table(law, seed=4)
     fit = glmort.graduate(data, law)
-    gap = fit.scale * stats.f.isf(0.1, 1, fit.df_resid)
+    gap = fit.scale * stats.t.isf(0.05, fit.scale_df) ** 2
     for end in fit.conf_int(alpha=0.1).loc[name]:
         rise = lowest_deviance(data, law, fit.params, **{name: end}) - fit.deviance
         assert rise == pytest.approx(gap, rel=tolerance)

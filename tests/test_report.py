@@ -7,6 +7,7 @@ import re
 import matplotlib
 import pandas as pd
 import pytest
+from doubts import extrapolates, misses_the_data
 from independent import table
 
 import glmort
@@ -83,7 +84,7 @@ def _overdispersed(data):
         (table("perks", seed=1), "gompertz", "not adequate", "This law has no frailty"),
         (_overdispersed(table("perks", seed=1)), "perks", "overdispersed", "Gamma frailty"),
         (table("makeham", seed=1), "perks", "not adequate", "no sign of frailty"),
-        (table("perks", seed=3, lives=15), "perks", "in doubt", "frailty"),
+        (table("perks", seed=3, lives=15), "perks", "adequate", "frailty"),
         (table("perks", seed=1)[::20], "perks", "untested", "frailty"),
     ],
 )
@@ -118,6 +119,8 @@ def _rates_only(data):
     ],
     ids=["whole life", "smoothing", "least squares", "rates only", "spline"],
 )
+@extrapolates
+@misses_the_data
 def test_every_kind_of_fit_is_described_in_full(data, law, options):
     fit = glmort.graduate(data, law, **options)
     found = [block for part in one_fit.in_full(fit, fit.tests()) for block in part.blocks]
@@ -188,6 +191,7 @@ STUDIES = {
 
 @pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("kind", STUDIES)
+@misses_the_data
 def test_a_study_tool_opens_with_its_conclusions_and_can_be_rerun(portfolio, written, kind):
     result = STUDIES[kind](portfolio.select(sex="female", duration="5+"))
     page = written(result)
@@ -217,7 +221,9 @@ def test_only_results_have_reports(small, written):
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_saturated_fit_has_a_report(small, tmp_path):
-    page = glmort.report(glmort.graduate(small[1:4], "perks"), tmp_path / "out.html")
+    page = glmort.report(
+        glmort.graduate(small[1:4], "perks", likelihood="quasipoisson"), tmp_path / "out.html"
+    )
     assert "cannot be estimated" in page.read_text(encoding="utf-8")
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from doubts import doubtful_frailty
 from independent import HAZARDS, TRUTHS, table
 from scipy import integrate, stats
 
@@ -86,6 +87,7 @@ def test_initial_exposure_is_converted_and_said_to_be(small):
 
 
 @pytest.mark.parametrize("law", ["perks", "gompertz_ig"])
+@doubtful_frailty
 def test_the_implied_frailty_gives_the_fitted_population(law):
     fit = glmort.graduate(table(law), law, likelihood="poisson")
     frailty, p = fit.implied_frailty(), fit.params["p"]
@@ -115,7 +117,7 @@ def test_the_summary_prints_the_frailty():
 
 
 def test_as_many_cells_as_parameters_has_no_dispersion(small):
-    fit = glmort.graduate(small[1:4], "perks")
+    fit = glmort.graduate(small[1:4], "perks", likelihood="quasipoisson")
     assert np.isnan(fit.scale)
     assert fit.conf_int().isna().all(axis=None)
     assert "cannot be estimated" in " ".join(fit.summary().split())

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from doubts import misses_the_data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from study_data import AGES, EXPOSURE, scaled, years
@@ -21,6 +22,7 @@ def usual():
     return sensitivity(SPOILED)
 
 
+@misses_the_data
 def test_each_variant_is_the_fit_that_its_name_says(usual):
     without = SPOILED[SPOILED["age"] != 75]
     wanted = {
@@ -49,6 +51,7 @@ def test_outliers_are_always_listed(usual):
     assert pickle.loads(pickle.dumps(usual)).summary() == usual.summary()
 
 
+@misses_the_data
 def test_the_residual_is_studentised_by_the_other_cells():
     found = sensitivity(SPOILED, "gompertz", **ALONE).outliers.set_index("age").loc[75]
     model = sm.GLM(
@@ -65,6 +68,7 @@ def test_the_residual_is_studentised_by_the_other_cells():
 @given(
     st.dictionaries(st.integers(60, 99), st.sampled_from([0, 0.4, 2, 10]), min_size=1, max_size=2)
 )
+@misses_the_data
 def test_spoiled_cells_are_found_and_the_truth_comes_back(factors):
     found = sensitivity(scaled(years(seed=None), factors), **ALONE)
     assert found.outliers["age"].tolist() == sorted(factors)

@@ -101,7 +101,7 @@ def test_a_steep_curve_is_not_taken_for_a_lack_of_noise():
         for name in ("quasipoisson", "poisson")
     )
     assert (quasi.scale, quasi.df_resid) == pytest.approx((1, poisson.df_resid), rel=1e-3)
-    assert "The dispersion is held at 1" in quasi.summary()
+    assert "the dispersion is held at 1" in quasi.summary()
 
 
 def test_it_matches_the_wh_package(shared, hmd):

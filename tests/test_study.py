@@ -120,9 +120,9 @@ def test_sensitivity_command(run):
     options = "--age-ranges 70-99 --methods none --age 70 --interest 0.05 --at year=2003"
     found = strict(run(f"sensitivity data.csv --formula '~ age + year' {options} --json"))
     fit = glmort.graduate(DATA, "perks", formula="~ age + year")
-    assert found["variants"][0]["annuity"] == pytest.approx(
-        glmort.annuity(fit.at(year=2003), 70, 0.05)
-    )
+    with pytest.warns(glmort.GlmortWarning, match="holds year at one value"):
+        on_that_year = glmort.annuity(fit.at(year=2003), 70, 0.05)
+    assert found["variants"][0]["annuity"] == pytest.approx(on_that_year)
     assert (2001, 95) in [(row["year"], row["age"]) for row in found["outliers"]]
 
 

@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import doubtful_frailty, extrapolates, misses_the_data
 from independent import HAZARDS
 from study_data import AGES, EXPOSURE, scaled, years
 
@@ -31,6 +32,7 @@ def exact(hazard, size=1):
     )
 
 
+@misses_the_data
 def test_a_forecast_does_not_learn_from_the_years_that_it_forecasts():
     data = years(6, seed=1)
     unreported = data.assign(deaths=data["deaths"].where(data["year"] < 2005, 0))
@@ -41,6 +43,7 @@ def test_a_forecast_does_not_learn_from_the_years_that_it_forecasts():
     pd.testing.assert_frame_equal(found, wanted)
 
 
+@misses_the_data
 def test_a_forecast_names_the_unfitted_years_that_it_uses():
     data = years(6, seed=1)
     data.loc[data["year"] == 2002, "deaths"] = 0
@@ -48,12 +51,15 @@ def test_a_forecast_names_the_unfitted_years_that_it_uses():
     assert "uses the data of 2002" in words(future)
 
 
+@misses_the_data
 def test_a_poor_fit_is_not_taken_for_noise_that_makes_the_fans_too_wide():
     data = scaled(years(5, seed=None, size=100), dict.fromkeys(range(70, 80), 1.3))
     data["deaths"] *= 1 + 0.01 * (-1) ** data["year"]
     assert "sampling noise" not in words(study.forecast(data, "gompertz", to=2006))
 
 
+@misses_the_data
+@extrapolates
 def test_a_trend_over_different_ages_says_so():
     data = years(2, seed=1)
     assert "different ages" not in words(study.trends(data, "gompertz"))
@@ -62,6 +68,8 @@ def test_a_trend_over_different_ages_says_so():
     assert "from age 65 rest on extrapolation where the fitted ages are 85-99" in found
 
 
+@misses_the_data
+@extrapolates
 def test_values_outside_the_fitted_ages_are_called_extrapolation():
     assert "extrapolation" not in words(study.compare(years(), "gompertz", holdout=0))
     assert "extrapolation" in words(study.compare(years(), "gompertz", holdout=0, age=40))
@@ -69,6 +77,7 @@ def test_values_outside_the_fitted_ages_are_called_extrapolation():
     assert "extrapolation where the fitted ages are 61-99" in words(found)
 
 
+@doubtful_frailty
 def test_the_second_minimum_of_the_inverse_gaussian_law_is_named():
     data = exact(HAZARDS["gompertz_ig"](AGES + 0.5, d=7, b=3, p=0.17)).assign(year=2000)
     for found in study.trends(data, "gompertz_ig"), study.sensitivity(data, "gompertz_ig", **ALONE):
@@ -127,6 +136,7 @@ def test_a_fit_to_a_life_table_has_its_files_checksum(tmp_path):
     assert hashlib.sha256(file.read_bytes()).hexdigest() in facts["table.csv"]
 
 
+@misses_the_data
 def test_columns_may_have_any_name_or_case():
     data = years(4, seed=None)
     past = study.trends(data.rename(columns={"year": "Cohort"}), "gompertz")

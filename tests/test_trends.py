@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from doubts import misses_the_data
 from independent import HAZARDS
 from scipy import optimize, special, stats
 from study_data import AGES, hazard, years
@@ -67,6 +68,7 @@ def test_a_boundary_and_a_failed_period_keep_their_rows():
     assert np.isfinite(frame.loc[2001, ["delta_low", "beta_low", "beta_high"]].tolist()).all()
 
 
+@misses_the_data
 def test_periods_are_placed_at_their_middles_in_order_of_time():
     data = years(3, seed=1)
     data["when"] = data.pop("year").map({2000: "1998-02", 2001: "985", 2002: "1953-1958"})
@@ -128,6 +130,7 @@ def test_the_walk_has_students_interval_for_any_combination():
     )
 
 
+@misses_the_data
 def test_a_forecast_says_what_is_doubtful_in_it():
     data = years(6, seed=1, size=0.1)
     words = " ".join(
@@ -154,6 +157,7 @@ def test_bad_forecasts(exact, options, words):
         exact.forecast(**options)
 
 
+@misses_the_data
 def test_a_forecast_needs_a_link_and_four_periods():
     with pytest.raises(glmort.DataError, match="needs 4"):
         forecast(years(3), "gompertz")

@@ -16,7 +16,7 @@ from glmort.cli.output import (
     write_outputs,
 )
 from glmort.cli.shared_options import with_options
-from glmort.errors import FitError, ModelError
+from glmort.errors import FitError, ModelError, warn
 
 
 @with_options(inputs.data_options)
@@ -85,6 +85,8 @@ def graduate(
                     printed["bootstrap"] = refits.to_dict()
                 else:
                     printed += f"\n\n{refits.summary()}"
+        for doubt in result.warnings:
+            warn(doubt)
         write_outputs(result, output, save, report, **tests)
     (show_json if as_json else show)(printed)
     if not as_json:

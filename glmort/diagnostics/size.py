@@ -49,7 +49,7 @@ def without_skew(cells: Deviations) -> Deviations:
     """
     lots = cells.expected**2 / cells.variance
     # How far below a half is each cell's chance of a positive deviation.
-    lean = np.where(lots < 1, 0.5 - 0.43 * lots, 0.07 / np.sqrt(lots))
+    lean = np.where(lots < 1, 0.5 - 0.43 * lots, 0.07 / np.sqrt(lots.clip(1)))
     if lean.sum() < _LEAN * np.sqrt(len(lots)) / 2 or not cells.z.any():
         return cells
     starts, actual, expected, variance = _merged(cells)

@@ -15,6 +15,8 @@ _THIN, _POOLED = 1.0, 2.0
 _MANY = 6.0
 # Taking so slight an excess for overdispersion would make intervals on few cells too wide.
 _SLIGHT = 2.5
+# Where pooling changes the estimate by less than this share, Pearson's own stands.
+_AGREEING = 0.02
 
 
 @lru_cache(maxsize=1024)
@@ -78,7 +80,9 @@ def dispersion(problem: Problem, best: Evaluation, df_resid: Array) -> tuple[Arr
     sparse = ((deaths < _MANY) & used).any(axis=1) & np.isfinite(best.deviance)
     if (tables := sparse.nonzero()[0]).size:
         expected = problem.weight[tables] * problem.hazard(tables, best.point[tables])
-        pearson[tables], terms = _pooled_pearson(deaths[tables], np.nan_to_num(expected))
-        df[tables] -= used[tables].sum(axis=1) - terms
+        pooled, terms = _pooled_pearson(deaths[tables], np.nan_to_num(expected))
+        fewer = df[tables] - used[tables].sum(axis=1) + terms
+        matters = ~np.isclose(pooled * df[tables], pearson[tables] * fewer, rtol=_AGREEING, atol=0)
+        pearson[tables[matters]], df[tables[matters]] = pooled[matters], fewer[matters]
     over = (df >= 1) & (pearson > df + _SLIGHT)
     return np.where(over, pearson / np.maximum(df, 1), 1), np.where(over, df, np.inf)

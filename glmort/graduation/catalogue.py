@@ -111,7 +111,7 @@ def look_up(law: Any) -> tuple[NamedLaw, glm.MortalityLink | Family | int]:
     if isinstance(law, type) and issubclass(law, glm.MortalityLink):
         law = law()
     if not isinstance(law, glm.MortalityLink):
-        names = [AUTO, *CATALOGUE, "gm(r,s)", "lgm(r,s)", SMOOTHING]
+        names = [*CATALOGUE, "gm(r,s)", "lgm(r,s)", SMOOTHING, AUTO]
         raise ModelError(f"Unknown law {law!r}. Choose from: {listed(names, 30)}.")
     kind = type(law)
     if kind.inverse is not glm.MortalityLink.inverse:

@@ -75,7 +75,10 @@ def closed_table(curve: Any, evidence: Evidence, name: str, source: Any) -> Life
         table = LifeTable.from_q(pd.Series(-np.expm1(-hazard), ages), name=name)
         table.source, table.notes = source, tuple(notes)
         table = close(table, closing)
-    found = curve_doubts(table, evidence, ages[0])
-    # Where the closing has replaced fitted ages, the evidence is of another curve.
+    # The data are held against the curve as far as the table follows it.
+    missed = curve_doubts(curve, evidence, ages[0], ages[-1] + 1 if fault else np.inf)
+    found = curve_doubts(table, evidence, ages[0]) | {
+        k: missed[k] for k in missed.keys() & {"miss"}
+    }
     add_doubts(table, {kind: doubt for kind, doubt in found.items() if kind != "tail"})
     return table

@@ -108,7 +108,8 @@ def compared_curves(result: Comparison, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> both = glmort.study.compare(glmort.datasets.load("annuitants"), ["gompertz", "perks"])
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> both = glmort.study.compare(men, ["gompertz", "perks"])
     >>> [line.get_label() for line in compared_curves(both, ax=Figure().subplots()).lines]
     ['Crude rate', 'perks', 'gompertz']
     """
@@ -134,7 +135,8 @@ def held_out(result: Comparison, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> both = glmort.study.compare(glmort.datasets.load("annuitants"), ["gompertz", "perks"])
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> both = glmort.study.compare(men, ["gompertz", "perks"])
     >>> held_out(both, ax=Figure().subplots()).get_xlabel()
     'Exact age (years), held out of the fits'
     """
@@ -171,7 +173,8 @@ def compared_criteria(result: Comparison, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> both = glmort.study.compare(glmort.datasets.load("annuitants"), ["gompertz", "perks"])
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> both = glmort.study.compare(men, ["gompertz", "perks"])
     >>> compared_criteria(both, ax=Figure().subplots()).get_xlabel()
     'Gap to the lowest quasi-AIC'
     """
@@ -211,7 +214,8 @@ def sensitivity(result: Sensitivity, quantity: str = "annuity", *, ax: Axes | No
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> varied = glmort.study.sensitivity(glmort.datasets.load("annuitants"), "gompertz")
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> varied = glmort.study.sensitivity(men, "perks")
     >>> sensitivity(varied, "expectation", ax=Figure().subplots()).get_xlabel()
     'Life expectancy at 65 (years)'
     """
@@ -265,7 +269,8 @@ def sensitivity_curves(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> varied = glmort.study.sensitivity(glmort.datasets.load("annuitants"), "gompertz")
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> varied = glmort.study.sensitivity(men, "perks")
     >>> sensitivity_curves(varied, ax=Figure().subplots()).lines[1].get_label()
     'GLM'
     """

@@ -58,7 +58,8 @@ def closing(
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> table = glmort.tables.LifeTable.from_experience(glmort.datasets.load("annuitants"))
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> table = glmort.tables.LifeTable.from_experience(men)
     >>> closed = glmort.tables.close(table, "kannisto", fit_ages=(80, 90))
     >>> closing(closed, table, ax=Figure().subplots()).lines[1].get_label()
     'Kannisto, from 91'
@@ -117,7 +118,8 @@ def closing_r_squared(closed: LifeTable, *, ax: Axes | None = None) -> Axes:
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> table = glmort.tables.LifeTable.from_experience(glmort.datasets.load("annuitants"))
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> table = glmort.tables.LifeTable.from_experience(men)
     >>> closed = glmort.tables.close(table, "denuit_goderniaux")
     >>> closing_r_squared(closed, ax=Figure().subplots()).get_ylabel()
     'R-squared'

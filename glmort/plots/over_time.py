@@ -95,7 +95,8 @@ def trend(result: Trends | Study, quantity: str = "expectation", *, ax: Axes | N
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> past = glmort.study.trends(glmort.datasets.load("annuitants"), "gompertz")
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> past = glmort.study.trends(men, "perks")
     >>> trend(past, "p", ax=Figure().subplots()).get_ylabel()
     'p: rate of ageing (per year)'
     """
@@ -139,7 +140,8 @@ def trend_by_model(study: Study, quantity: str = "delta", *, ax: Axes | None = N
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> study = glmort.study.run(glmort.datasets.load("annuitants"), laws=[], age_ranges=[])
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> study = glmort.study.run(men, laws=[], age_ranges=[])
     >>> [line.get_label() for line in trend_by_model(study, ax=Figure().subplots()).lines]
     ['perks, GLM', 'perks, WLS']
     """
@@ -190,7 +192,7 @@ def trend_by_variant(study: Study, quantity: str = "delta", *, ax: Axes | None =
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> portfolio = glmort.datasets.load("annuitants")
+    >>> portfolio = glmort.datasets.load("annuitants").select(sex="male")
     >>> study = glmort.study.run(portfolio, laws=[], methods=[], age_ranges=[(60, 99)])
     >>> trend_by_variant(study, "annuity", ax=Figure().subplots()).lines[0].get_label()
     'All ages'
@@ -238,7 +240,8 @@ def forecast(result: Forecast, quantity: str = "expectation", *, ax: Axes | None
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> future = glmort.study.forecast(glmort.datasets.load("annuitants"), "gompertz", to=2030)
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> future = glmort.study.forecast(men, "perks", to=2030)
     >>> forecast(future, "annuity", ax=Figure().subplots()).get_ylabel()
     'Annuity of 1 a year at 65, 3%'
     """
@@ -288,7 +291,8 @@ def forecast_rates(
     --------
     >>> import glmort
     >>> from matplotlib.figure import Figure
-    >>> future = glmort.study.forecast(glmort.datasets.load("annuitants"), "gompertz", to=2030)
+    >>> men = glmort.datasets.load("annuitants").select(sex="male", duration="5+")
+    >>> future = glmort.study.forecast(men, "perks", to=2030)
     >>> forecast_rates(future, [70, 90], ax=Figure().subplots()).get_yscale()
     'log'
     """

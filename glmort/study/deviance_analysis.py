@@ -12,7 +12,7 @@ from glmort._text import p_value, progress
 from glmort.errors import DataError, FitError, ModelError
 from glmort.glm.dispersion import upper_tail
 from glmort.graduation import Graduation
-from glmort.graduation.choosing import is_auto
+from glmort.graduation.choosing import choice_note, is_auto, noting
 from glmort.graduation.formula import read_formula
 from glmort.results.blocks import Plot, Table
 from glmort.results.tabulating import Layout, count, decimals, joined, tabulated
@@ -274,5 +274,7 @@ def anova(
             'nested formulas, or one of several terms, such as "~ age + sex".'
         )
     if is_auto(setup.spec.law):
-        setup = setup.changed(law=setup.changed(formula=texts[-1]).fit().spec.law)
+        chosen = setup.changed(formula=texts[-1]).fit()
+        noted = noting(setup.experience, choice_note(chosen.candidates))
+        setup = Setup(noted, setup.spec.replace(law=chosen.spec.law))
     return DevianceAnalysis(setup, texts)

@@ -77,7 +77,7 @@ def _adequacy(study: StudyParts, fits: pd.DataFrame) -> Iterator[str]:
         parts = [f"{label(name)} in {counted(times, 'period')}" for name, times in wins.items()]
         words = f"The lowest {CRITERIA[first.criterion]} is that of {joined(parts)}."
         leaps = [k for k, each in study.comparisons.items() if at_second_minimum(each[each.best])]
-        yield words + f" In {joined(leaps)}, {SECOND_MINIMUM}" * bool(leaps)
+        yield f"{words} In {joined(leaps)}, {SECOND_MINIMUM}" if leaps else words
 
 
 def _frailty(study: StudyParts, fits: pd.DataFrame) -> Iterator[str]:

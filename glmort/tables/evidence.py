@@ -31,7 +31,7 @@ _STEP = 0.5
 # Rates with no exposure count as so many deaths, which leaves their own roughness as the noise.
 _AS_DEATHS = 1e6
 _REFIT = 'Fit only the ages that matter, or let the law "auto" choose'
-_CLOSE = "Close the table by fit.table() or --close auto, or fit older ages"
+_CLOSE = "Close it another way, such as by fit.table() or --close auto, or fit other ages"
 
 
 class Figure(NamedTuple):

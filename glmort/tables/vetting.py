@@ -51,7 +51,7 @@ def vet_closing(table: Any, curve: Any) -> None:
     if not checking():
         return
     first = table.closing.from_age
-    found = table_tail_doubts(table, first - 1, table.edges[-2])
+    found = table_tail_doubts(table, first, table.edges[-2])
     if evidence := evidence_of(curve):
         figure = expectation_figure(min(max(table.edges[0], _PENSION_AGE), first))
         found |= {k: v for k, v in evidence.doubts(curve, figure).items() if k == "beyond"}
