@@ -48,7 +48,6 @@ def pensioners(shared):
         lambda fit: tables.expectation(fit, 65),
         lambda fit: tables.expectation(fit.law, [65, 70]),
         lambda fit: tables.LifeTable.from_survival(fit, (65, 120)),
-        lambda fit: fit.table(),
         lambda fit: study.sensitivity(fit, age_ranges=[], methods=[]),
     ],
 )
@@ -57,6 +56,12 @@ def test_a_figure_from_a_curve_that_misses_comes_with_the_crude_one(french, figu
     _, said = doubts_of(lambda: figure(glmort.graduate(year, "perks")))
     assert f"{crude_expectation(year):.2f} on the crude rates" in said
     assert "of expected" in said
+
+
+def test_a_closed_table_says_that_its_curve_misses(french):
+    table, said = doubts_of(glmort.graduate(french.select(year=1947), "perks").table)
+    assert "on the crude rates" in said
+    assert table.warnings
 
 
 def test_the_tools_that_choose_fit_old_ages_and_say_so(french):
@@ -204,3 +209,17 @@ def test_a_life_moves_through_the_years_or_says_that_it_cannot():
     with pytest.warns(GlmortWarning, match="cannot follow the life beyond year 2019"):
         value = by_level.annuity(65, 0.03, year=2017)["estimate"]
     assert value == pytest.approx(_by_hand(lambda t: 0.98 ** np.minimum(t + 2, 4)))
+
+
+def test_duration_is_known_by_its_other_names():
+    data = _noise_free("policy_year", [0, 1], [0.5, 1])
+    fit = glmort.graduate(data, "gompertz", formula="~ age + policy_year")
+    right = _by_hand(lambda t: np.where(t < 1, 0.5, 1))
+    assert fit.annuity(65, 0.03, policy_year=0)["estimate"] == pytest.approx(right)
+
+
+def test_a_chosen_law_is_not_trusted_far_beyond_its_data():
+    fit = glmort.graduate(thin(TRUTH, 1e6, (60, 84), 1), "auto")
+    assert "outside the fitted ages" in doubts_of(lambda: fit.expectation(65))[1]
+    falling = pd.DataFrame({"age": [60, 61], "deaths": [30, 27], "exposure": 3000})
+    assert "No candidate has a sound shape" in " ".join(glmort.graduate(falling, "auto").warnings)

@@ -1,5 +1,6 @@
 """A life grows older in age, duration and calendar year together."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -14,7 +15,11 @@ from glmort.experience.pooling import band_of
 from glmort.graduation.prediction import matrix_at
 from glmort.graduation.solution import Solution
 
-_CALENDAR, _LONGEST_LIFE = ("year", "period"), 130
+_LONGEST_LIFE = 130
+_DURATION = re.compile(
+    r"(policy|pol|curtate|select)?(durations?|dur)(years?)?|(policy|pol)(years?|yr)"
+)
+_CALENDAR = re.compile(r"(calendar|cal|observation|study|exposure|experience)?(year|yr|period)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +56,11 @@ def through_life(
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the covariates of a life who starts its duration and year at `age`, and any doubts."""
     moving, doubts = dict(at), []
-    for name in (name for name in at if name.casefold() in (*_CALENDAR, "duration")):
-        now, in_time = _start_of(at[name]), name.casefold() in _CALENDAR
+    for name in at:
+        letters = re.sub("[^a-z]", "", name.casefold())
+        if not ((in_time := _CALENDAR.fullmatch(letters)) or _DURATION.fullmatch(letters)):
+            continue
+        now = _start_of(at[name])
         if in_time and _runs_on(solution, at, name):
             years = np.arange(_LONGEST_LIFE + 1)
             moving[name] = Passing(age + years, now + years)

@@ -14,6 +14,7 @@ from glmort.errors import FitError, GlmortError, ModelError
 from glmort.experience import Experience
 from glmort.graduation.catalogue import AUTO, AUTO_LINK, CATALOGUE, CLOSED_SMOOTHING, look_up
 from glmort.graduation.closed_table import tail_fault
+from glmort.graduation.doubts import NONE_SOUND
 from glmort.graduation.estimators import estimator
 from glmort.graduation.result import Graduation
 from glmort.graduation.spec import Spec
@@ -142,7 +143,7 @@ def _ranked(tables: list[pd.DataFrame]) -> pd.DataFrame:
     worse = np.where(near, "It is no simpler, and fits about as well.", "It fits less well.")
     frame["reason"] = frame["reason"].mask(sound, worse)
     why = "It is the simplest of those that fit best"
-    why += ", though none is sound." if faults.min() else ", with a sound shape and tail."
+    why += NONE_SOUND if faults.min() else ", with a sound shape and tail."
     frame.loc[chosen, ["verdict", "reason"]] = ["chosen", why]
     order = frame.assign(first=frame.index != chosen).sort_values(["first", "behind"]).index
     return frame.loc[order, _COLUMNS].rename_axis("law")

@@ -28,6 +28,7 @@ UNIDENTIFIED = (
     " curve, and quite other values for individuals. Fit older ages or more data, or try a range"
     " of given variances."
 )
+NONE_SOUND = ", though none is sound."
 _OPEN_WIDTH = 10.0
 
 
@@ -58,6 +59,13 @@ def evidence(solution: Solution, at: Mapping[str, Any], moving: bool = False) ->
     end = start + np.where(np.isinf(width), _OPEN_WIDTH, width)
     own = _own_cells(solution, at) if at else np.ones(len(start), dtype=bool)
     standing = sums_among(solution.origin.doubts)
+    if solution.candidates is not None and solution.candidates["reason"].iloc[0].endswith(
+        NONE_SOUND
+    ):
+        standing["unsound"] = (
+            "No candidate has a sound shape and a human tail on these data; see the candidates. Fit"
+            " more ages or more data, or use a standard table."
+        )
     later, stuck = through_life(solution, at, 0)
     if moving:
         standing |= {f"held {place}": doubt for place, doubt in enumerate(stuck)}
@@ -76,6 +84,7 @@ def evidence(solution: Solution, at: Mapping[str, Any], moving: bool = False) ->
         errors=None if model.method.loss else partial(_errors, solution, at),
         reach=np.sqrt(solution.gap(0.05)),
         span=(start.min(), end.max()),
+        unsure=solution.candidates is not None or bool(solution.row_counts.get("open_group")),
     )
 
 

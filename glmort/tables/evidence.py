@@ -69,6 +69,8 @@ class Evidence:
     reach: float = 1.96
     #: The ages that inform the curve, if other lives' cells do so too.
     span: tuple[float, float] | None = None
+    #: Whether a narrow interval says little of the other ages, so that less may lie there.
+    unsure: bool = False
 
     @classmethod
     def of(
@@ -166,14 +168,16 @@ class Evidence:
         error = 0.0
         if self.errors is not None and share > _MUCH:
             error = self.reach * np.linalg.norm(pull @ self.errors(ages))
-        if not (share > _MOST or (share > _MUCH and not error < _LOOSE)):
+        if not (
+            share > (2 * _MUCH if self.unsure else _MOST) or (share > _MUCH and not error < _LOOSE)
+        ):
             return {}
         loose = f", and its 95% error is about {error:.0%}" * bool(_LOOSE <= error < 1)
         loose += ", and the data hardly limit it" * (not error < 1)
         return {
             "beyond": f"{figure.name} rests on the law and not on data: {share:.0%} of it falls"
-            f" outside the fitted ages, {first:g} to {last:g}{loose}. Fit more ages, give a term,"
-            " or take the other ages from a standard table."
+            f" outside the fitted ages, {first:g} to {last:g}{loose}. Fit more ages or any open"
+            " group, give a term, or take the other ages from a standard table."
         }
 
     @np.errstate(all="ignore")
