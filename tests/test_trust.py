@@ -219,7 +219,7 @@ def test_duration_is_known_by_its_other_names():
 
 
 def test_a_chosen_law_is_not_trusted_far_beyond_its_data():
-    fit = glmort.graduate(thin(TRUTH, 1e6, (60, 84), 1), "auto")
+    fit = glmort.graduate(thin(TRUTH, 1e6, (60, 77), 1), "auto")
     assert "outside the fitted ages" in doubts_of(lambda: fit.expectation(65))[1]
     falling = pd.DataFrame({"age": [60, 61], "deaths": [30, 27], "exposure": 3000})
     assert "No candidate has a sound shape" in " ".join(glmort.graduate(falling, "auto").warnings)
